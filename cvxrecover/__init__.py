@@ -1,0 +1,30 @@
+"""Rebuild a whole field from a few sensor readings, with a certified worst-case error."""
+
+from importlib import import_module
+from typing import Any
+
+from cvxrecover._version import __version__
+from cvxrecover.errors import InputError, RecoveryWarning, SolverError
+
+# Each name is imported on first use, so that loading a model and predicting start fast.
+_HOMES = {
+    "fit": "estimators.fitting",
+    "load": "estimators.recovery",
+    "Recovery": "estimators.recovery",
+    "solve_minimax": "solvers.minimax",
+    "Sensors": "sensors.functionals",
+    "Mesh": "spaces.mesh",
+    "read_snapshots": "io.snapshots",
+    "read_readings": "io.readings",
+}
+__all__ = ["InputError", "RecoveryWarning", "SolverError", "__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cvxrecover' has no attribute {name!r}")
+    return getattr(import_module(f"cvxrecover.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

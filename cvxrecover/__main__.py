@@ -1,0 +1,3 @@
+from cvxrecover.cli import main
+
+main()

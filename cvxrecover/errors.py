@@ -1,0 +1,27 @@
+"""What the package raises and warns with."""
+
+import os
+import warnings
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and, where there is one, the mend."""
+
+
+class SolverError(RuntimeError):
+    """A solver that was asked for by name broke down and returned no map."""
+
+
+class RecoveryWarning(UserWarning):
+    """There is a result, but it means less than it seems to."""
+
+
+def warn(message: str) -> None:
+    """Issue a `RecoveryWarning` that points at the first caller outside this package."""
+    import inspect
+
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RecoveryWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The recovery methods, their validation and the fitted Recovery."""

@@ -1,0 +1,1 @@
+"""Parametric systems, their reduced model and the worst-case search."""

@@ -1,0 +1,1 @@
+"""Functionals, their noise and their placement."""

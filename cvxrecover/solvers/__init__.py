@@ -1,0 +1,1 @@
+"""The min-max problem on plain arrays, one solver a file."""

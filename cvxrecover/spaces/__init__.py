@@ -1,0 +1,1 @@
+"""Inner products, orthonormal bases, meshes and the layout of a snapshot."""
