@@ -1,0 +1,195 @@
+"""The options that say how to read snapshots, products and sensors, and what they do."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from cvxrecover.errors import InputError
+
+if TYPE_CHECKING:
+    from cvxrecover.io.snapshots import Snapshots
+    from cvxrecover.sensors.functionals import Sensors
+    from cvxrecover.spaces.layout import Layout
+
+
+def _option(flag: str, metavar: str, help: str, panel: str = "Reading snapshots") -> Any:
+    return typer.Option(flag, metavar=metavar, help=help, show_default=False, rich_help_panel=panel)
+
+
+SnapshotsArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="SNAPSHOTS", help="A file, a folder, a quoted glob or a store.", show_default=False
+    ),
+]
+FieldOption = Annotated[
+    list[str] | None,
+    _option("--field", "NAME", "The variable to read. Repeat it, or write u,p, for several."),
+]
+MeshOption = Annotated[
+    Path | None, _option("--mesh", "FILE", "The mesh, where the snapshots come without one.")
+]
+SnapshotsInOption = Annotated[
+    str | None,
+    _option("--snapshots-in", "rows|columns", "Where a bare array has its snapshots."),
+]
+ComponentsOption = Annotated[
+    str | None,
+    _option("--components", "blocks|interleaved", "How a bare array stores a vector field."),
+]
+GapsOption = Annotated[
+    str | None,
+    _option("--gaps", "drop-sites|drop-steps", "What to leave out where some values are missing."),
+]
+ScaleOption = Annotated[
+    list[str] | None,
+    _option("--scale", "NAME=SIZE|auto", "A field's typical size, by which norms divide it."),
+]
+ProductOption = Annotated[
+    str | None,
+    typer.Option(
+        "--product",
+        metavar="euclidean|l2|h1|FILE",
+        help="The norm of errors. By default a store's own, else euclidean.",
+    ),
+]
+SensorsOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--sensors",
+        metavar="FILE",
+        help="A table of sensors, an array of indices or a matrix. By default a store's own.",
+    ),
+]
+MissingOption = Annotated[
+    list[str] | None,
+    _option("--missing", "CODE|none", "A number that stands for no reading.", "Reading tables"),
+]
+DecimalOption = Annotated[
+    str | None,
+    _option("--decimal", "point|comma", "The decimal mark, if it is unclear.", "Reading tables"),
+]
+
+
+def load_snapshots(
+    path: str | Path,
+    field: list[str] | None = None,
+    mesh: Path | None = None,
+    snapshots_in: str | None = None,
+    components: str | None = None,
+    gaps: str | None = None,
+    scale: list[str] | None = None,
+) -> "Snapshots":
+    """The snapshots, with the scales in their layout."""
+    from cvxrecover.io.snapshots import read_snapshots
+
+    snapshots = read_snapshots(
+        path,
+        field,
+        mesh=mesh,
+        snapshots_in=snapshots_in,
+        components=components,
+        gaps=gaps or "keep",
+    )
+    scales: dict[str, float] = {}
+    for entry in (part for option in scale or () for part in option.split(",")):
+        name, _, size = entry.strip().rpartition("=")
+        if (name, size) == ("", "auto"):
+            scales = _spreads(snapshots) | scales
+            continue
+        try:
+            scales[name] = float(size)
+        except ValueError:
+            name = ""
+        if not name:
+            raise InputError(f"--scale {entry}: write NAME=SIZE, such as p=1000, or auto")
+    return replace(snapshots, layout=snapshots.layout.scaled(scales))
+
+
+def _spreads(snapshots: "Snapshots") -> dict[str, float]:
+    """Each field's root mean square deviation from the mean snapshot."""
+    import numpy as np
+
+    from cvxrecover.io.contents import spans
+
+    values, (count, size) = snapshots.values, snapshots.values.shape
+    first, sums, squares = np.asarray(values[0:1], float), np.zeros(size), np.zeros(size)
+    for start, stop in spans(count, size):
+        change = values[start:stop] - first
+        sums += change.sum(0)
+        squares += (change**2).sum(0)
+    variances = snapshots.layout.split(np.nan_to_num(squares / count - (sums / count) ** 2))
+    return {name: float(np.sqrt(v.clip(0).mean())) or 1.0 for name, v in variances.items()}
+
+
+def load_held_out(
+    path: str | Path,
+    layout: "Layout | None",
+    size: int,
+    field: list[str] | None = None,
+    snapshots_in: str | None = None,
+    gaps: str | None = None,
+) -> "Snapshots":
+    """Snapshots of the fields and sites that a model with this `layout` and `size` predicts."""
+    from cvxrecover.io.snapshots import read_snapshots
+    from cvxrecover.spaces.layout import Layout
+
+    like = Layout.of(layout, size)
+    return read_snapshots(path, field, snapshots_in=snapshots_in, gaps=gaps or "keep", like=like)
+
+
+def load_product(snapshots: "Snapshots", product: str | None) -> Any:
+    """None, weights or a matrix, with the fields' scales in it."""
+    from scipy import sparse
+
+    from cvxrecover.io.arrays import is_vector, whole
+    from cvxrecover.io.matrices import read_matrix
+    from cvxrecover.spaces.layout import PRODUCTS
+
+    layout = snapshots.layout
+    if product is None and snapshots.product is None:
+        product = "euclidean"
+    if product is not None and product.lower() in PRODUCTS:
+        return layout.product(product.lower())
+    matrix = snapshots.product
+    if product is not None:
+        if not (Path(product).exists() or Path(product.rpartition(":")[0]).is_file()):
+            raise InputError(f"--product {product}: is not {', '.join(PRODUCTS)} or a file")
+        matrix = read_matrix(product)
+        matrix = whole(matrix).ravel() if is_vector(matrix) else sparse.csr_array(matrix)
+        present = layout.present
+        if set(matrix.shape) == {len(present)} and not present.all():
+            matrix = matrix[present] if matrix.ndim == 1 else matrix[present][:, present]
+        if set(matrix.shape) != {layout.size}:
+            raise InputError(
+                f"{product}: has shape {matrix.shape}, but a snapshot has {layout.size} values; "
+                "if the snapshots are columns, pass --snapshots-in columns"
+            )
+    weights = layout.product("euclidean")
+    if weights is None:
+        return matrix
+    roots = sparse.diags_array(weights**0.5)
+    return matrix * weights if matrix.ndim == 1 else roots @ matrix @ roots
+
+
+def load_sensors(snapshots: "Snapshots", path: Path | None) -> "Sensors":
+    from cvxrecover.io.sensor_table import read_sensors
+
+    if path is not None:
+        return read_sensors(path, snapshots.layout)
+    if snapshots.sensors is None:
+        raise InputError(
+            "say where the sensors are with --sensors FILE; `cvxrecover place` can choose them"
+        )
+    return snapshots.sensors
+
+
+def missing_codes(options: list[str] | None) -> list[float] | None:
+    if not options:
+        return None
+    try:
+        return [float(code) for option in options for code in option.split(",") if code != "none"]
+    except ValueError:
+        raise InputError("--missing takes numbers, or none; words are always gaps") from None

@@ -1,0 +1,107 @@
+"""What a reader of any format hands over: named variables that are read a few steps at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cvxrecover._checks import Array
+from cvxrecover.io.files import BLOCK_BYTES, require_memory
+from cvxrecover.spaces.grid import Grid
+from cvxrecover.spaces.layout import Field
+from cvxrecover.spaces.mesh import Mesh
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a bare array cannot say about itself.
+
+    `size` is the expected length of a snapshot, and `habit` the `snapshots_in` that breaks a tie.
+    """
+
+    geometry: Mesh | Grid | None = None
+    snapshots_in: str | None = None
+    components: str | None = None
+    size: int | None = None
+    habit: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """`read(a, b)` gives steps a to b of `fields`, one row each, with NaN where a value is missing.
+
+    `settled` holds the hints that were worked out to read it.
+    """
+
+    fields: tuple[Field, ...]
+    steps: int
+    read: Callable[[int, int], Array]
+    geometry: Mesh | Grid | None = None
+    times: Array | None = None
+    labels: tuple[str, ...] = ()
+    settled: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """A file's variables: what each looks like, how to open it, and which may be the snapshots."""
+
+    format: str
+    shapes: dict[str, str]
+    open: Callable[[str, Hints], Variable]
+    likely: tuple[str, ...]
+    geometry: Mesh | Grid | None = None
+    parameters: Array | None = None
+
+
+class Rows:
+    """A (J, n) array that stays in its file: index its rows, or `np.asarray` it to load it."""
+
+    ndim = 2
+    dtype = np.dtype(float)
+
+    def __init__(self, read: Callable[[int, int], Array], shape: tuple[int, int]) -> None:
+        self._read, self.shape = read, shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> Array:
+        rows, *columns = key if isinstance(key, tuple) else (key,)
+        if isinstance(rows, slice):
+            wanted = np.arange(*rows.indices(len(self)))
+        else:
+            wanted = np.arange(len(self))[rows]
+        flat = np.atleast_1d(wanted)
+        tail = np.broadcast_to(0.0, self.shape[1])[tuple(columns)].shape
+        require_memory(flat.size * int(np.prod(tail)), f"{flat.size} snapshots")
+        result = np.empty((len(flat), *tail))
+        cuts = [0, *(np.flatnonzero(np.diff(flat) != 1) + 1).tolist(), len(flat)]
+        for first, last in zip(cuts[:-1], cuts[1:], strict=True):
+            for a, b in spans(last - first, self.shape[1]):
+                block = self._read(int(flat[first + a]), int(flat[first + b - 1]) + 1)
+                result[first + a : first + b] = block[(slice(None), *columns)]
+        return result if np.ndim(wanted) else result[0]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return self[:].astype(dtype or float, copy=False)
+
+    def __repr__(self) -> str:
+        return f"Rows({self.shape[0]} × {self.shape[1]}, read on demand)"
+
+
+def spans(rows: int, width: int) -> Iterator[tuple[int, int]]:
+    """Cut `rows` into runs that each fill one block of memory."""
+    step = max(1, BLOCK_BYTES // (8 * max(width, 1)))
+    return ((start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def located_name(name: str, location: str, point_names: Any) -> str:
+    """A cell field is called cell:NAME where a point field has the same name."""
+    return f"cell:{name}" if location == "cell" and name in point_names else name
+
+
+def described(field: Field, steps: int) -> str:
+    parts = f" × {field.components} components" if field.components > 1 else ""
+    return f"{steps} steps × {field.sites} {field.location}s{parts}"
