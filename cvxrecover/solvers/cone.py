@@ -1,0 +1,91 @@
+"""The second-order-cone program in CVXPY, for Clarabel, SCS or any other installed cone solver."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cvxrecover._blocks import squared_rows
+from cvxrecover._checks import Array
+from cvxrecover.errors import InputError, SolverError
+from cvxrecover.solvers.certificate import lower_bound, relative_gap, simplex
+from cvxrecover.solvers.lawson import weighted_fit
+from cvxrecover.solvers.step import Step, Task
+
+
+def cone_solvers() -> list[str]:
+    """The installed CVXPY solvers that take second-order cones, in lower case."""
+    from cvxpy.constraints import SOC
+    from cvxpy.reductions.solvers.defines import INSTALLED_CONIC_SOLVERS, SOLVER_MAP_CONIC
+
+    return [
+        name.lower()
+        for name in INSTALLED_CONIC_SOLVERS
+        if SOC in SOLVER_MAP_CONIC[name].SUPPORTED_CONSTRAINTS
+    ]
+
+
+def error_cones(design: Array, targets: Array, correction: Any, level: Any) -> Any:
+    """`|u_j - a_j X| ≤ t` for all j as one constraint, which CVXPY compiles in one go."""
+    import cvxpy as cp
+
+    return cp.SOC(level * np.ones(len(design)), targets - design @ correction, axis=1)
+
+
+def cone_weights(cones: Any) -> Array:
+    """The duals of `error_cones` that belong to `t`."""
+    return simplex(np.ravel(cones.dual_value[0]))
+
+
+def run(
+    program: Any, name: str, accuracy: float, iterations: int | None, seconds: float | None
+) -> int:
+    """Solve a CVXPY problem, and return the iterations that it took.
+
+    An inaccurate or cut-off solution is kept, since the certificate will judge it. Only Clarabel
+    and SCS are told of accuracy and limits; other solvers run at their defaults.
+    """
+    import cvxpy as cp
+
+    seconds = None if seconds is None else max(seconds, 1e-3)
+    options: dict[str, Any] = {}
+    if name == "clarabel":
+        options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
+        options |= {"max_iter": iterations, "time_limit": seconds, "accept_unknown": True}
+    elif name == "scs":
+        options = dict.fromkeys(("eps_abs", "eps_rel"), accuracy)
+        options |= {"max_iters": iterations, "time_limit_secs": seconds}
+    options = {key: value for key, value in options.items() if value is not None}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*may be inaccurate")
+        try:
+            program.solve(solver=name.upper(), warm_start=name == "scs", **options)
+        except cp.SolverError as error:
+            raise SolverError(f"{name} failed: {error}") from error
+    if program.status in (cp.INFEASIBLE, cp.UNBOUNDED) and len(program.constraints) > 1:
+        raise InputError(f"with the constraints and penalty given, the program is {program.status}")
+    if any(v.value is None or not np.isfinite(v.value).all() for v in program.variables()):
+        raise SolverError(f"{name} failed with status {program.status!r}")
+    return int(program.solver_stats.num_iters or 1)
+
+
+def cone(task: Task, name: str) -> Iterator[Step]:
+    import cvxpy as cp
+
+    design, targets = task.design, task.targets
+    # The best map stays in the span of the targets, which has at most k - p dimensions.
+    _, spread, axes = np.linalg.svd(targets, full_matrices=False)
+    axes = axes[spread > 1e-12 * spread[0]]
+    variable, level = cp.Variable((design.shape[1], len(axes))), cp.Variable()
+    cones = error_cones(design, targets @ axes.T, variable, level)
+    program = cp.Problem(cp.Minimize(level), [cones])
+    accuracy, left = min(task.tol, 1e-3) / 10, task.iterations
+    for _ in range(3 if name in ("clarabel", "scs") else 1):
+        iterations = run(program, name, max(accuracy, 1e-13), left, task.seconds)
+        weights = cone_weights(cones)
+        candidates = [variable.value @ axes, weighted_fit(design, targets, weights)]
+        uppers = [np.sqrt(squared_rows(targets - design @ X).max()) for X in candidates]
+        gap = relative_gap(min(uppers), lower_bound(design, targets, weights))
+        yield Step(candidates[int(np.argmin(uppers))], weights, iterations, gap)
+        accuracy, left = accuracy / 30, None if left is None else left - iterations

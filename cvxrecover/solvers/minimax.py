@@ -1,0 +1,244 @@
+"""`solve_minimax`: check the input, choose a solver, drive it, and report what was proved."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cvxrecover._blocks import ALONE, Team
+from cvxrecover._checks import Array, finite_matrix, one_of, positive_number, real_array, require_finite
+from cvxrecover._threads import one_thread
+from cvxrecover.errors import InputError, SolverError, warn
+from cvxrecover.solvers.baselines import plain_chambolle_pock, subgradient
+from cvxrecover.solvers.certificate import lower_bound, simplex
+from cvxrecover.solvers.chambolle_pock import chambolle_pock
+from cvxrecover.solvers.cone import cone, cone_solvers
+from cvxrecover.solvers.ledger import Ledger, Progress
+from cvxrecover.solvers.newton import newton
+from cvxrecover.solvers.problem import Problem
+from cvxrecover.solvers.program import Additions, ConeProgram, open_problem, solve_with
+from cvxrecover.solvers.solution import Solution
+from cvxrecover.solvers.step import Solver, Task
+from cvxrecover.solvers.working_set import exchange, first_set
+
+_OURS: dict[str, Solver] = {
+    "newton": newton,
+    "chambolle-pock": chambolle_pock,
+    "subgradient": subgradient,
+}
+_AS_PRINTED: dict[str, Solver] = {
+    "chambolle-pock": plain_chambolle_pock,
+    "subgradient": subgradient,
+}
+# Clarabel takes about two seconds on a screened program with this many coefficients.
+_CLARABEL_COEFFICIENTS = 500_000
+_MOST_NEWTON_ROWS = 10_000
+
+
+def solve_minimax(
+    readings: Any,
+    targets: Any,
+    solver: str = "auto",
+    tol: float = 1e-6,
+    *,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    start: Solution | tuple[Any, Any] | None = None,
+    constraints: Callable[[Any, Any], Sequence[Any]] | None = None,
+    penalty: Callable[[Any, Any], Any] | None = None,
+    max_gain: float | None = None,
+    working_set: bool = True,
+    precondition: bool = True,
+) -> Solution:
+    """Minimise `max_j |targets[j] - readings[j] @ matrix - offset|`, in the Euclidean norm.
+
+    Args:
+        readings: (J, m).
+        targets: (J, N).
+        solver: "auto", "newton", "chambolle-pock", "subgradient", or an installed CVXPY cone
+            solver such as "clarabel" or "scs".
+        tol: The gap `1 - lower / upper` at which to stop.
+        max_iter, time_limit: Limits, the second in seconds. At one of them the best map so far
+            is returned with its true gap, and a warning.
+        progress: Called with each entry of the history as it is made.
+        start: An earlier `Solution`, or `(matrix, offset)`, to start from.
+        constraints, penalty: Functions of the CVXPY expressions `(matrix, offset)` that return a
+            list of convex constraints, and a convex term to add to the largest error.
+        max_gain: A bound on the spectral norm of `matrix`.
+        working_set: False gives the solver all J rows at once.
+        precondition: False runs "chambolle-pock" or "subgradient" as the paper prints them: on
+            all rows as given, from `start` or from zero.
+    """
+    readings, targets = _checked(readings, targets)
+    for name, function in (("constraints", constraints), ("penalty", penalty)):
+        if function is not None and not callable(function):
+            raise InputError(f"`{name}` must be a function of (matrix, offset)")
+    gain = None if max_gain is None else positive_number(max_gain, "max_gain")
+    additions = Additions(constraints, penalty, gain)
+    ledger = Ledger(tol, max_iter, time_limit, progress)
+    solution = solve(
+        readings, targets, solver, ledger, additions, start, working_set, precondition
+    )
+    if not solution.converged:
+        warn(shortfall(solution.solver, solution.gap, ledger))
+    return solution
+
+
+def cone_program(readings: Any, targets: Any) -> ConeProgram:
+    """The problem of `solve_minimax` on all J cones, as a CVXPY problem to solve or to extend."""
+    return ConeProgram(open_problem(Problem.of(*_checked(readings, targets))))
+
+
+def solver_name(solver: Any) -> str:
+    """Check a solver's name. CVXPY is imported only for a name that we do not know."""
+    name = solver.lower() if isinstance(solver, str) else solver
+    if name in ("auto", "clarabel", "scs", *_OURS):
+        return name
+    return one_of(name, "solver", ["auto", *_OURS, *cone_solvers()])
+
+
+def shortfall(solver: str, gap: float, ledger: Ledger) -> str:
+    return (
+        f"{solver} stopped at {ledger.limit_reached() or 'the best that it can reach'} with a gap "
+        f"of {gap:.2g}, above the tolerance of {ledger.tol:.2g}; this is the best map that it "
+        "found, and both bounds hold"
+    )
+
+
+def solve(
+    readings: Array,
+    targets: Array,
+    solver: str,
+    ledger: Ledger,
+    additions: Additions | None = None,
+    start: Solution | tuple[Any, Any] | None = None,
+    working_set: bool = True,
+    precondition: bool = True,
+    team: Team = ALONE,
+) -> Solution:
+    """`solve_minimax` on checked arrays, without the warning on an open gap."""
+    solver = solver_name(solver)
+    if not precondition and (solver not in _AS_PRINTED or additions):
+        raise InputError("precondition=False is for 'chambolle-pock' and 'subgradient' alone")
+    if additions and solver in _OURS:
+        raise InputError(f"constraints, penalties and max_gain need a cone solver, not {solver!r}")
+    if solver == "newton" and not working_set and len(readings) > _MOST_NEWTON_ROWS:
+        raise InputError(f"without a working set, newton takes at most {_MOST_NEWTON_ROWS} rows")
+    initial = _starting_map(start, readings.shape[1], targets.shape[1])
+    with one_thread():
+        problem = Problem.of(readings, targets, team)
+        ledger.scale = problem.scale
+        if not precondition:
+            return _as_printed(problem, solver, initial, ledger)
+        size = _set_size(problem) if working_set else len(problem)
+        if additions:
+            rows, opened = first_set(problem, 40, size, ledger)[0], open_problem(problem)
+            ledger.scale = opened.scale
+            names = ["clarabel", "scs"] if solver == "auto" else [solver]
+            return solve_with(additions, opened, names, rows, ledger)
+
+        errors = problem.least_squares_errors
+        ledger.offer_map(np.zeros_like(problem.fit), float(np.sqrt(errors.max())))
+        every = np.arange(len(problem))
+        ledger.offer_weights(every, simplex(np.ones(len(every))), float(np.sqrt(errors.mean())))
+        exact = ledger.upper <= problem.exact_below
+        if start is not None and not exact:
+            _warm_start(problem, initial, start, ledger)
+        ledger.record()
+        if exact or ledger.gap <= ledger.tol:
+            return Solution.of(problem, ledger, "least squares" if start is None else solver, True)
+        used = _run(problem, _candidates(problem, solver, size), size, ledger)
+    return Solution.of(problem, ledger, ", then ".join(used), ledger.gap <= ledger.tol)
+
+
+def _run(problem: Problem, names: list[str], size: int, ledger: Ledger) -> list[str]:
+    """Try the solvers in turn until the gap closes, and return those that were used."""
+    for place, name in enumerate(names):
+        # A round costs a cone solver seconds, so more screening pays there.
+        steps = 12 if name == "newton" else 40 if name in _OURS else 200
+        screened = partial(first_set, problem, steps, size, ledger)
+        try:
+            solver = _OURS.get(name, partial(cone, name=name))
+            exchange(problem, solver, *problem.team.lead(screened), ledger)
+        except SolverError as error:
+            if name == names[-1]:
+                raise
+            warn(f"{error}; going on with {names[place + 1]}")
+            continue
+        closed = ledger.upper - ledger.lower <= max(ledger.tol * ledger.upper, problem.exact_below)
+        if closed or problem.team.lead(ledger.limit_reached):
+            break
+    return names[: place + 1]
+
+
+def _candidates(problem: Problem, solver: str, size: int) -> list[str]:
+    if solver != "auto":
+        return [solver]
+    rows, (width, columns) = min(size, len(problem)), problem.fit.shape
+    small = rows * width * min(columns, rows - width) <= _CLARABEL_COEFFICIENTS
+    return ["clarabel", "newton"] if small else ["newton", "chambolle-pock"]
+
+
+def _set_size(problem: Problem) -> int:
+    """Room for the active snapshots: some three or four for each row of the map."""
+    return int(4.5 * len(problem.fit)) + 20
+
+
+def _warm_start(problem: Problem, initial: tuple[Array, Array], start: Any, ledger: Ledger) -> None:
+    correction = problem.correction(*initial)
+    ledger.offer_map(correction, float(np.sqrt(problem.squared_errors(correction).max())))
+    if isinstance(start, Solution) and len(start.weights) <= len(problem):
+        rows = np.flatnonzero(start.weights)
+        weights = start.weights[rows]
+        ledger.offer_weights(rows, weights, lower_bound(*problem.rows(rows), weights))
+
+
+def _as_printed(
+    problem: Problem, name: str, initial: tuple[Array, Array], ledger: Ledger
+) -> Solution:
+    design = np.column_stack([np.ones(len(problem)), problem.readings])
+    every, uniform = np.arange(len(problem)), simplex(np.ones(len(problem)))
+    first = np.vstack([initial[1], initial[0]])
+    task = Task(design, problem.targets, first, uniform, ledger.tol, *ledger.remaining())
+    scaled = problem.rows(every)
+
+    def enter(stacked: Array, weights: Array) -> None:
+        correction = problem.correction(stacked[1:], stacked[0])
+        ledger.offer_map(correction, float(np.sqrt(problem.squared_errors(correction).max())))
+        ledger.offer_weights(every, weights, lower_bound(*scaled, weights))
+        ledger.record()
+
+    enter(first, uniform)
+    for step in _AS_PRINTED[name](task):
+        ledger.iterations += step.iterations
+        enter(step.correction, step.weights)
+        if ledger.gap <= ledger.tol or ledger.limit_reached():
+            break
+    return Solution.of(problem, ledger, name, ledger.gap <= ledger.tol)
+
+
+def _checked(readings: Any, targets: Any) -> tuple[Array, Array]:
+    readings, targets = finite_matrix(readings, "readings"), finite_matrix(targets, "targets")
+    if len(readings) != len(targets):
+        raise InputError(
+            f"readings of shape {readings.shape} and targets of shape {targets.shape} need the "
+            "same number of rows, one per snapshot (is one transposed?)"
+        )
+    return readings, targets
+
+
+def _starting_map(start: Any, width: int, columns: int) -> tuple[Array, Array]:
+    if start is None:
+        return np.zeros((width, columns)), np.zeros(columns)
+    parts = (start.matrix, start.offset) if isinstance(start, Solution) else start
+    if isinstance(parts, tuple | list) and len(parts) == 2:
+        matrix, offset = (real_array(part, "start") for part in parts)
+        if matrix.shape == (width, columns) and offset.shape == (columns,):
+            require_finite(np.vstack([matrix, offset]), "start")
+            return matrix, offset
+    raise InputError(
+        f"`start` must be a Solution or (matrix, offset) of shapes {(width, columns)} "
+        f"and {(columns,)}"
+    )

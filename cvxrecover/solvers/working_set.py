@@ -1,0 +1,111 @@
+"""Solve on the few snapshots that matter, scan all, add the worst, and repeat."""
+
+import numpy as np
+
+from cvxrecover._blocks import squared_rows
+from cvxrecover._checks import Array
+from cvxrecover.solvers.certificate import lower_bound, simplex
+from cvxrecover.solvers.lawson import screen
+from cvxrecover.solvers.ledger import Ledger
+from cvxrecover.solvers.problem import Problem
+from cvxrecover.solvers.step import Solver, Step, Task
+
+
+def first_set(problem: Problem, steps: int, size: int, ledger: Ledger) -> tuple[Array, Array]:
+    """Rows to start from, with weights: those of the ledger if it knows a set, or else `size`
+    of those that least squares fits worst, screened by Lawson's steps."""
+    if 1 < len(ledger.rows) < len(problem) and size < len(problem):
+        return ledger.rows, ledger.weights
+    if size >= len(problem):
+        weights = np.zeros(len(problem))
+        weights[ledger.rows] = ledger.weights
+        return np.arange(len(problem)), weights
+    pool = _largest(problem.least_squares_errors, max(2000, 8 * size))
+    rows, weights = screen(*problem.rows(pool), steps, size)
+    return pool[rows], weights
+
+
+def exchange(problem: Problem, solver: Solver, rows: Array, weights: Array, ledger: Ledger) -> None:
+    """Run `solver` on ever better sets of rows, until the certificate over all rows closes."""
+    team, correction = problem.team, ledger.correction
+    while ledger.gap > ledger.tol and not team.lead(ledger.limit_reached):
+        previous = ledger.lower
+        correction, weights, lower, ledger.iterations = team.lead(
+            lambda: _solve_on(problem, solver, rows, weights, correction, ledger)  # noqa: B023
+        )
+        errors = problem.squared_errors(correction)
+        ledger.offer_map(correction, float(np.sqrt(errors.max())))
+        ledger.offer_weights(rows, weights, lower)
+        ledger.record()
+        grown = next_set(errors, rows, weights, may_drop=lower > previous * (1 + ledger.tol))
+        if grown is None:  # no other row is worse, so the solver has given all that it can
+            return
+        rows, weights = grown
+
+
+def next_set(
+    errors: Array, rows: Array, weights: Array, may_drop: bool
+) -> tuple[Array, Array] | None:
+    """Add the rows that err most and drop the slack ones; None if no other row errs more.
+
+    Dropping is allowed only while the lower bound rises, which rules out cycles.
+    """
+    level = errors[rows].max()
+    others = errors.copy()
+    others[rows] = -1
+    if others.max() <= level:
+        return None
+    if may_drop:
+        kept = (errors[rows] > 0.8 * level) | (weights > 1e-3 / len(rows))
+        rows, weights = rows[kept], weights[kept]
+    added = _largest(others, max(10, len(rows) // 2))
+    added = added[others[added] > 0.9 * level]
+    return np.concatenate([rows, added]), np.concatenate([weights, np.zeros(len(added))])
+
+
+def _solve_on(
+    problem: Problem, solver: Solver, rows: Array, weights: Array, start: Array, ledger: Ledger
+) -> tuple[Array, Array, float, int]:
+    """The map, weights and lower bound that `solver` finds on `rows`, and the iterations so far.
+
+    The rows are preconditioned afresh. Directions of the map that they do not determine keep
+    their value; if that harms other rows, the next scan adds those.
+    """
+    design, targets = problem.rows(rows)
+    axes, spread, directions = np.linalg.svd(design / np.sqrt(len(rows)), full_matrices=False)
+    seen = spread > 1e-9 * spread[0]
+    local, back = axes[:, seen] * np.sqrt(len(rows)), directions[seen].T / spread[seen]
+    residuals = targets - design @ start
+    fit = local.T @ residuals / len(rows)
+    residuals -= local @ fit
+    scale = float(np.sqrt(squared_rows(residuals).max()))
+    if scale < 1e-13:
+        return start + back @ fit, simplex(weights), 0.0, ledger.iterations
+
+    def certified(step: Step) -> tuple[Array, Array, float]:
+        dual = simplex(step.weights)
+        correction = start + back @ (fit + scale * step.correction)
+        return correction, dual, lower_bound(design, targets, dual)
+
+    whole = len(rows) == len(problem)
+    tol = ledger.tol / 2
+    task = Task(local, residuals / scale, -fit / scale, simplex(weights), tol, *ledger.remaining())
+    best = Step(task.correction, task.weights, 0, np.inf)
+    for step in solver(task):
+        ledger.iterations += step.iterations
+        best = step if step.gap <= best.gap else best
+        if best.gap <= tol or ledger.limit_reached():
+            break
+        if whole and problem.team.size == 1:  # each step's bounds hold for all rows: show them
+            correction, dual, lower = certified(step)
+            upper = np.sqrt(squared_rows(targets - design @ correction).max())
+            ledger.offer_map(correction, float(upper))
+            ledger.offer_weights(rows, dual, lower)
+            ledger.record()
+    return *certified(best), ledger.iterations
+
+
+def _largest(values: Array, count: int) -> Array:
+    if count >= len(values):
+        return np.arange(len(values))
+    return np.argpartition(values, -count)[-count:]
