@@ -38,7 +38,7 @@ def sensors_at(
     if not (np.isfinite(widths) & (widths >= 0)).all():
         raise InputError("sensor widths must be finite, and zero (a point) or more")
     choices = zip(_each(field, count, "field"), _each(component, count, "component"), strict=True)
-    targets = [_target(layout, name, *choice) for name, choice in zip(labels, choices, strict=True)]
+    targets = [target_of(layout, name, *choice) for name, choice in zip(labels, choices, strict=True)]
     locations = {target.location for target, _ in targets}
     probes = {where: geometry.probes(places, where) for where in locations}
     masses = {where: geometry.mass(where) for where in locations if widths.any()}
@@ -95,7 +95,7 @@ def _each(value: Any, count: int, what: str) -> list[Any]:
     return np.broadcast_to(values, count).tolist()
 
 
-def _target(layout: Layout, sensor: str, name: Any, component: Any) -> tuple[Field, int]:
+def target_of(layout: Layout, sensor: str, name: Any, component: Any) -> tuple[Field, int]:
     """The field and the component that a sensor reads."""
     fields, word = layout.fields, "" if component is None else str(component).strip().casefold()
     number = "xyz".index(word) if word in ("x", "y", "z") else None

@@ -1,0 +1,220 @@
+"""The numbers and time stamps in chosen columns of a table, a block of rows at a time."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from operator import itemgetter
+
+import numpy as np
+
+from cvxrecover._checks import Array
+from cvxrecover.errors import InputError
+from cvxrecover.io.cells import GAP_WORDS, Numbers, bare, find_columns, keyword, kind_of
+from cvxrecover.io.table import Table, column_kinds, is_blank, is_comment
+from cvxrecover.io.text import Row
+
+_TIME_NAME = re.compile(
+    r"(utc|local|elapsed)?(date|time|datum|zeit|uhrzeit|heure|fecha|hora|temps)"
+    r"([-/]?(time|stamp|utc|local|stempel|s|sec|ms|min|h))*|xvalue|epoch"
+)
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum|summe|mean|average|avg|min(imum)?|max(imum)?|median|count|std\w*)\b",
+    re.IGNORECASE,
+)
+
+
+def time_columns(table: Table, taken: Sequence[int] = ()) -> list[int]:
+    """The column of time stamps, or a date column and a time column; none of those `taken`."""
+    kinds = column_kinds([row[:200] for row in table.sample])
+    words = [keyword(name) for name in table.header or ()]
+    free = [c for c in range(max(len(kinds), len(words))) if c not in taken]
+    stamps = [c for c in free if kinds[c : c + 1] == ["stamp"]]
+    named = [c for c in free if c < len(words) and _TIME_NAME.fullmatch(words[c])]
+    named = [c for c in named if kinds[c : c + 1] != ["gap"]]
+    if not stamps + named and words[:1] == ["t"] and 0 in free:
+        # "t" is as often a temperature, so it must come first and rise.
+        first = [row[0].replace(",", ".") for row in table.sample if row]
+        values = [float(cell) for cell in first if re.fullmatch(r"\s*-?[\d.]*\d([eE].?\d+)?", cell)]
+        return [0] if taken or (np.diff(values) > 0).all() else []
+    found = stamps or named
+    halves = [_half(table, c, words) for c in found[:2]]
+    if sorted(halves) == ["clock", "date"]:
+        return found[:2] if halves[0] == "date" else found[1::-1]
+    return found[:1]
+
+
+def _half(table: Table, column: int, words: list[str]) -> str:
+    cells = [bare(row[column]) for row in table.sample[:20] if len(row) > column]
+    stamp = next((cell for cell in cells if kind_of(cell) == "stamp"), None)
+    if stamp is None:
+        return {"date": "date", "time": "clock"}.get("".join(words[column : column + 1]), "")
+    return "clock" if re.match(r"\d\d?:", stamp) else "" if ":" in stamp else "date"
+
+
+class Columns:
+    """Reads `wanted` columns. What it passes over is kept in `skipped`, `words` and `short`."""
+
+    def __init__(
+        self, table: Table, wanted: list[int], times: list[int], decimal: str | None = None
+    ) -> None:
+        self.table, self.wanted, self.times = table, wanted, times
+        self.numbers = Numbers(table.delimiter, decimal)
+        self.numbers.learn(table.sample[: max(3, 20_000 // max(len(wanted), 1))])
+        self.names = [table.header[c] if table.header else f"number {c + 1}" for c in wanted]
+        self.width = len(table.header) if table.header else max(wanted + times) + 1
+        self.skipped: list[int] = []  # lines of text among the data
+        self.short: list[int] = []  # lines that end before their last column
+        self.words: Counter[str] = Counter()  # what stood in place of a number
+        self._started = False
+        self._pending: list[int] = []
+
+    def blocks(self, size: int) -> Iterator[tuple[Array, list[str]]]:
+        """Values (rows, wanted), with NaN for a gap, and the rows' time stamps."""
+        while rows := list(itertools.islice(self.table.rows, size)):
+            parts = list(self._parts(rows))
+            if parts:
+                yield np.concatenate([p[0] for p in parts]), [t for p in parts for t in p[1]]
+
+    def _parts(self, rows: list[Row]) -> Iterator[tuple[Array, list[str]]]:
+        """Plain rows are converted in bulk; halving finds the few that need a closer look."""
+        values = self._plain([cells for _, cells in rows])
+        if values is not None:
+            self._accept()
+            yield values, [self._stamp(cells) for _, cells in rows] if self.times else []
+        elif len(rows) > 16:
+            for start in range(0, len(rows), step := max(16, len(rows) // 8)):
+                yield from self._parts(rows[start : start + step])
+        else:
+            self.numbers.learn(cells for _, cells in rows if not self._started or len(rows) == 1)
+            for line, cells in rows:
+                if (row := self._careful(line, cells)) is not None:
+                    self._accept()
+                    yield np.array([row]), [self._stamp(cells)] if self.times else []
+
+    def _accept(self) -> None:
+        if self._started:
+            self.skipped += self._pending
+        self._started, self._pending = True, []
+
+    def _stamp(self, cells: list[str]) -> str:
+        parts = [cells[c].strip() for c in self.times if c < len(cells)]
+        return " ".join(part if part[:1].isdigit() else bare(part) for part in parts)
+
+    def _plain(self, rows: list[list[str]]) -> Array | None:
+        last = max(self.wanted + self.times)
+        for length in set(map(len, rows)):
+            if length <= last or (length > self.width and any(any(r[self.width :]) for r in rows)):
+                return None
+        firsts = {row[0] for row in rows} if 0 not in self.wanted else ()
+        if any(not cell[:1].isdigit() and self._is_label(cell) for cell in firsts):
+            return None
+        picked = map(itemgetter(*self.wanted), rows)
+        cells = list(itertools.chain.from_iterable(picked) if len(self.wanted) > 1 else picked)
+        text = "\n".join(cells)
+        if "_" in text or text.count("\n") != len(cells) - 1:
+            return None
+        if "," in text or "." in text:
+            mark = "," if "," in text else "."
+            if any(self.numbers.mark(c) not in (mark, None if mark == "." else "") for c in self._marked()):
+                return None
+            if mark == ",":
+                if "." in text:
+                    return None
+                cells = text.replace(",", ".").split("\n")
+        try:
+            values = np.array(cells, dtype=float)
+        except ValueError:
+            try:
+                values = np.array(["nan" if c.lower() in GAP_WORDS else c for c in cells], float)
+            except ValueError:
+                return None
+        values = values.reshape(len(rows), -1)
+        repeats = self.table.header is not None and self.table.header in rows
+        unusual = np.isinf(values).any() or np.isnan(values).all(1).any()
+        return None if unusual or repeats else values
+
+    def _marked(self) -> list[int]:
+        """Enough columns to meet every decimal mark in use."""
+        uniform = len(set().union(*self.numbers.marks.values())) < 2
+        return self.wanted[:1] if uniform else self.wanted
+
+    def _is_label(self, cell: str) -> bool:
+        """Whether a first cell marks its row as something other than data."""
+        if is_comment([cell]) or _SUMMARY.match(bare(cell)):
+            return True
+        return 0 in self.times and kind_of(cell) == "word" and not re.search(r"\d", cell)
+
+    def _careful(self, line: int, cells: list[str]) -> list[float] | None:
+        """One row's values, or None if it is not data."""
+        if is_blank(cells) or is_comment(cells) or self._is_header(cells):
+            return None
+        picked = [cells[c] if c < len(cells) else "" for c in self.wanted]
+        kinds = [kind_of(cell) for cell in picked]
+        stamped = any(kind_of(cells[c]) in ("number", "stamp") for c in self.times if c < len(cells))
+        opening = next(cell for cell in cells if cell.strip())
+        worded = kind_of(opening) == "word" and not stamped
+        note = worded and ("number" not in kinds or len(cells) <= max(self.wanted))
+        if note or (worded and self._is_label(opening)) or (not stamped and set(kinds) - {"gap"} == {"word"}):
+            self._pending.append(line)
+            return None
+        if not self._started and not stamped and "number" not in kinds and self.times:
+            return None  # a row of units such as "-"
+        if not is_blank(cells[self.width :]):
+            raise InputError(
+                f"line {line} has {len(cells)} cells, but the table has {self.width} columns; "
+                "if its numbers have decimal commas, separate the columns with semicolons"
+            )
+        if len(cells) <= max(self.wanted):
+            if self.table.delimiter == " ":
+                raise InputError(
+                    f"line {line} has {len(cells)} of {self.width} cells, and spaces do not show "
+                    "which are missing; write nan for a gap"
+                )
+            if self.table.delimiter:
+                self.short.append(line)
+        return [self._value(line, *item) for item in zip(picked, kinds, self.wanted, self.names, strict=True)]
+
+    def _is_header(self, cells: list[str]) -> bool:
+        """Files joined end to end repeat the header, perhaps in another order."""
+        header = self.table.header
+        if header is None or "word" not in map(kind_of, cells[:3]):
+            return header == cells
+        found = find_columns(cells, self.names + [header[c] for c in self.times])
+        if any(len(columns) != 1 for columns in found[: len(self.names)]):
+            return header == [bare(cell) for cell in cells]
+        if not all(found):
+            raise InputError("the header comes again without its time column; split the file there")
+        places = [columns[0] for columns in found]
+        self.wanted, self.times = places[: len(self.names)], places[len(self.names) :]
+        self.table.header[:] = map(bare, cells)  # type: ignore[index]
+        self.width, self._started = len(cells), False
+        return True
+
+    def _value(self, line: int, cell: str, kind: str, column: int, name: str) -> float:
+        try:
+            value = self.numbers.read(cell, column)
+            if value is None and kind != "gap" and re.search(r"\d", cell):
+                raise InputError(f"{cell.strip()[:40]!r} is not a number; correct it or empty the cell")
+        except InputError as error:
+            raise InputError(f"line {line}, column {name}: {error}") from None
+        if value is not None and math.isfinite(value):
+            return value
+        if bare(cell).casefold() not in GAP_WORDS and len(self.words) < 100:
+            self.words[bare(cell)[:20]] += 1
+        return math.nan
+
+    def remarks(self) -> list[str]:
+        """What a user should know about the rows read so far."""
+        remarks = []
+        if self.words:
+            listed = ", ".join(f"{word!r} ({n} times)" for word, n in self.words.most_common(5))
+            remarks.append(f"taken as gaps: {listed}")
+        for lines, what in (
+            (self.skipped, "of text among the data were skipped"),
+            (self.short, "end early, and the rest is taken as gaps"),
+        ):
+            if lines:
+                remarks.append(f"{len(lines)} lines {what}, first line {lines[0]}")
+        return remarks

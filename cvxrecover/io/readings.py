@@ -1,0 +1,243 @@
+"""Sensor readings from a table, a logger file or an array."""
+
+import difflib
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxrecover._checks import Array, real_array
+from cvxrecover.errors import InputError, warn
+from cvxrecover.io.arrays import ARRAY_FORMATS, companions, is_vector, whole
+from cvxrecover.io.cells import bare, find_columns, readings_of
+from cvxrecover.io.columns import Columns, time_columns
+from cvxrecover.io.contents import spans
+from cvxrecover.io.files import PathLike, reading, require_memory, split_member
+from cvxrecover.io.formats import format_of
+from cvxrecover.io.table import Table, column_kinds, open_table, streamed_table
+from cvxrecover.io.times import typed_times
+
+_CODES = (-999, -999.9, -999.99, -999.25, -9999, -9999.9, -9999.99, -99999, -999999)
+_HUGE_CODES = (1e20, 1e30, 1e36, 9.96921e36, 9.9e37, 9.91e37, -9.9e37)
+_CODES_OF_FORMAT = {"TOA5": (7999, -7999, 6999, -6999), "TOACI1": (7999, -7999, 6999, -6999)}
+_DOUBTFUL = (9999, 99999, 999.9, 9999.9, 7999, -7999, -6999, -99.9, -99.99, -32768)
+_DECLARED = re.compile(r"(?:missing|no.?data|fill)[a-z _]*[:=\s]+(-?\d+(?:\.\d+)?)\s*$", re.IGNORECASE)
+_CELLS_AT_ONCE = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """`values` (rows, m), NaN for a gap; the columns' `names`; `times`, as numbers or as written."""
+
+    values: Array
+    names: tuple[str, ...]
+    times: Array | None = None
+
+
+def read_readings(
+    path: PathLike,
+    columns: Sequence[str] | None = None,
+    *,
+    missing: Sequence[float] | None = None,
+    decimal: str | None = None,
+) -> Readings:
+    """The `columns` named, in that order, or else every column of numbers but the time.
+
+    A table without a header, or an array, must have just those columns. `missing` replaces the
+    usual codes for no reading, such as -9999. `decimal` is "point" or "comma".
+    """
+    blocks, size = [], 0
+    for block in reading_blocks(path, columns, missing=missing, decimal=decimal):
+        blocks.append(block)
+        size += block.values.size
+        with reading(path):
+            require_memory(2 * size, "the readings")
+    stamps = [block.times for block in blocks if block.times is not None]
+    times = typed_times(np.concatenate(stamps)) if stamps else None
+    return Readings(np.concatenate([block.values for block in blocks]), blocks[0].names, times)
+
+
+def reading_blocks(
+    path: PathLike,
+    columns: Sequence[str] | None = None,
+    *,
+    missing: Sequence[float] | None = None,
+    decimal: str | None = None,
+) -> Iterator[Readings]:
+    """As `read_readings`, a block of rows at a time, with a table's time stamps as written."""
+    names = None if columns is None else [columns] if isinstance(columns, str) else [*map(str, columns)]
+    if names == []:
+        raise InputError("columns: name at least one, or pass None for all")
+    file, member = split_member(path)
+    with reading(file):
+        format = format_of(file)
+        if format in ARRAY_FORMATS:
+            yield from _from_arrays(ARRAY_FORMATS[format](file), member, names, missing or ())
+            return
+        if format != "table" or file.is_dir():
+            raise InputError("readings must be a table, or an array in .npy, .npz, .mat or .h5")
+        is_header = names and (lambda cells: all(find_columns(cells, names)))
+        with open_table(path, is_header or None, names or ()) as table:
+            yield from _from_table(table, str(path), names, missing, decimal)
+
+
+def streamed_readings(
+    stream: Any, names: Sequence[str], missing: Sequence[float] | None, decimal: str | None
+) -> Iterator[Readings]:
+    """Each row of a binary stream as soon as it has arrived."""
+    with reading("standard input"):
+        table = streamed_table(stream, names)
+        yield from _from_table(table, "standard input", list(names), missing, decimal, live=True)
+
+
+def select(table: Table, names: list[str] | None) -> tuple[list[int], list[int]]:
+    """The columns of the values and of the time."""
+    header = table.header
+    if header is not None and names is not None:
+        wanted = _by_name(header, names, table.sample)
+        return wanted, time_columns(table, wanted)
+    kinds, times = column_kinds(table.sample), time_columns(table)
+    if header is not None:
+        # An unnamed first column numbers the rows; a named one may be a sensor that is out.
+        usable = [
+            c for c, (name, kind) in enumerate(zip(header, kinds, strict=False))
+            if (kind == "number" and (name or c)) or (kind == "gap" and name and _is_filled(table, c))
+        ]  # fmt: skip
+    else:
+        last = max((c for c, kind in enumerate(kinds) if kind != "gap"), default=-1)
+        if names is not None and last < len(names) + len(times) <= len(kinds):
+            last = len(names) + len(times) - 1
+        usable = [c for c, kind in enumerate(kinds[: last + 1]) if kind in ("number", "gap")]
+    wanted = [c for c in usable if c not in times]
+    if not wanted:
+        raise InputError("holds no column of numbers")
+    if names is not None and len(wanted) != len(names):
+        raise InputError(
+            f"has {len(wanted)} columns of numbers and no header, but there are {len(names)} "
+            f"sensors; add a header with their names ({_some(names)})"
+        )
+    return wanted, times
+
+
+def _is_filled(table: Table, column: int) -> bool:
+    return any(len(row) > column for row in table.sample)
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:30]) + (", …" if len(names) > 30 else "")
+
+
+def _by_name(header: list[str], names: list[str], sample: Sequence[list[str]] = ()) -> list[int]:
+    found = find_columns(header, names)
+    absent = [name for name, places in zip(names, found, strict=True) if not places]
+    if absent:
+        if any(absent[0] in map(bare, row) for row in sample):
+            raise InputError("has the sensors' names down a column; give one column to each sensor")
+        free = [name for c, name in enumerate(header) if [c] not in found]
+        close = difflib.get_close_matches(absent[0], free[:1000], 1)
+        raise InputError(
+            f"has no column for {_some(absent)}; its columns are {_some(header)}. "
+            + (f"Is {absent[0]} called {close[0]!r}? " if close else "")
+            + "Rename a column, or add an empty one for a sensor that is out"
+        )
+    owners: dict[int, str] = {}
+    for name, places in zip(names, found, strict=True):
+        if len(places) > 1:
+            numbers = " and ".join(str(place + 1) for place in places)
+            raise InputError(f"columns {numbers} both match the name {name!r}; rename or remove one")
+        if owners.setdefault(places[0], name) != name:
+            raise InputError(
+                f"the column {header[places[0]]!r} matches both {owners[places[0]]!r} and {name!r}; "
+                "spell it as one of them"
+            )
+    return [places[0] for places in found]
+
+
+def _codes(table: Table) -> list[float]:
+    """The usual codes for no reading, and those that the rows above the header announce."""
+    codes: list[float] = [*_CODES, *_HUGE_CODES]
+    for cells in table.titles:
+        title = " ".join(map(bare, cells)).strip()
+        codes += _CODES_OF_FORMAT.get(re.split(r"\W+", title.strip('"'))[0], ())
+        if stated := _DECLARED.search(title[:200]):
+            value = readings_of(stated[1])["."]
+            # "Missing values: 12" may count them instead.
+            codes += [value] if value < 0 or "999" in stated[1] else []
+    return codes
+
+
+def _from_table(
+    table: Table,
+    source: str,
+    names: list[str] | None,
+    missing: Sequence[float] | None,
+    decimal: str | None,
+    live: bool = False,
+) -> Iterator[Readings]:
+    wanted, times = select(table, names)
+    columns = Columns(table, wanted, times, decimal)
+    labels = names or (columns.names if table.header else [f"s{i + 1}" for i in range(len(wanted))])
+    codes = _codes(table) if missing is None else list(missing)
+    doubtful = [] if missing is not None else [code for code in _DOUBTFUL if code not in codes]
+    coded: Counter[float] = Counter()
+    rows, told = 0, set()
+
+    def tell() -> None:
+        remarks = columns.remarks()
+        if gaps := [f"{c:g}" for c in coded if c in codes and missing is None]:
+            remarks.append(f"{', '.join(gaps)} taken as gaps; to keep them pass --missing none")
+        if kept := [f"{c:g}" for c in coded if c not in codes]:
+            remarks.append(f"{', '.join(kept)} kept as readings; if they are gaps pass --missing")
+        for remark in remarks:
+            if (subject := re.sub(r"\d+ (times|lines)", "", remark)) not in told:
+                told.add(subject)
+                warn(f"{source}: {remark}")
+
+    for values, stamps in columns.blocks(1 if live else max(1, _CELLS_AT_ONCE // columns.width)):
+        coded.update(values[np.isin(values, codes + doubtful)].tolist())
+        values[np.isin(values, codes)] = np.nan
+        rows += len(values)
+        if live:
+            tell()
+        yield Readings(values, tuple(labels), np.array(stamps) if times else None)
+    if not rows and not live:
+        raise InputError("has no rows of readings")
+    tell()
+
+
+def _from_arrays(
+    arrays: dict[str, Any], member: str | None, names: list[str] | None, missing: Sequence[float]
+) -> Iterator[Readings]:
+    time = companions(arrays).get("time") if len(arrays) > 1 else None
+    times = None if time is None or time in (names or ()) else whole(arrays[time]).ravel()
+    labels = next((arrays[k] for k in ("names", "sensor_names", "columns") if k in arrays), None)
+    header = None if labels is None else [str(name) for name in whole(labels).astype(str).ravel()]
+    numeric = [name for name, a in arrays.items() if a.dtype.kind in "fiubcO" and name != time]
+    if member is None and names and len(numeric) > 1 and all(name in arrays for name in names):
+        header, array = names, np.column_stack([whole(arrays[name]).ravel() for name in names])
+    else:
+        member = member or ("readings" if "readings" in arrays or len(numeric) != 1 else numeric[0])
+        if member not in arrays:
+            raise InputError(f"say which array to read, as FILE:NAME, from {', '.join(arrays)}")
+        array = arrays[member]
+    count = len(header or names or ())
+    if is_vector(array) and array.shape[1:] != (count,):
+        array = whole(array).reshape((-1, 1) if count == 1 else (1, -1))
+    if len(array.shape) != 2 or not array.shape[0] or array.shape[1] != (count or array.shape[1]):
+        raise InputError(
+            f"has shape {array.shape}; readings need one row for each time and one column for "
+            f"each of the {count or 'm'} sensors" + (" (transpose it)" * (array.shape[:1] == (count,)))
+        )
+    order = _by_name(header, names) if header and names else slice(None)
+    final = names or header or [f"s{i + 1}" for i in range(array.shape[1])]
+    times = times if times is not None and len(times) == array.shape[0] else None
+    for start, stop in spans(array.shape[0], 16 * array.shape[1]):
+        values = real_array(array[(slice(start, stop),)], "readings")[:, order]
+        if np.isinf(values).any():
+            row = start + np.isinf(values).any(1).argmax()
+            raise InputError(f"infinity in row {row} (counted from 0); write NaN for a gap")
+        values = np.where(np.isin(values, missing), np.nan, values)
+        yield Readings(values, tuple(final), None if times is None else times[start:stop])

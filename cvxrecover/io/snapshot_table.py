@@ -1,0 +1,76 @@
+"""Snapshots in a table: one a row, or one a column beside the coordinates of the points."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from cvxrecover._checks import Array
+from cvxrecover.errors import InputError
+from cvxrecover.io.arrays import array_contents
+from cvxrecover.io.cells import keyword
+from cvxrecover.io.columns import time_columns
+from cvxrecover.io.contents import Contents, Hints, Variable
+from cvxrecover.io.readings import read_readings
+from cvxrecover.io.table import open_table
+from cvxrecover.spaces.grid import role_of
+
+_AXES = ("x", "longitude", "y", "latitude", "z")
+
+
+@dataclass(frozen=True)
+class _Sheet:
+    values: Array
+    names: list[str] | None
+    times: Array | None
+    coordinates: dict[str, Array]
+
+
+def _read(file: Path) -> _Sheet:
+    with open_table(file) as table:
+        header, timed = table.header, time_columns(table)
+    found = read_readings(file, missing=None if header and timed else ())
+    roles = [_role(name) if header else "" for name in found.names]
+    coordinates = {axis: found.values[:, roles.index(axis)] for axis in _AXES if axis in roles}
+    if not {"x", "longitude"} & coordinates.keys() or len(coordinates) == len(roles):
+        roles, coordinates = [""] * len(roles), {}
+    data = [c for c, role in enumerate(roles) if not role]
+    names = [found.names[c] for c in data] if header else None
+    return _Sheet(found.values[:, data], names, found.times, coordinates)
+
+
+def _role(name: str) -> str:
+    word = keyword(name)
+    return role_of({"points:0": "x", "points:1": "y", "points:2": "z"}.get(word, word))
+
+
+def table_contents(files: list[Path]) -> Contents:
+    """One table holds all snapshots; of several, each holds one, with a column for each field."""
+    first = _read(files[0])
+    arrays: dict[str, Array] = {}
+    if first.coordinates:
+        arrays["points"] = np.column_stack(list(first.coordinates.values()))
+    if len(files) > 1:
+        steps = [first, *map(_read, files[1:])]
+        for file, step in zip(files, steps, strict=True):
+            same = all(np.allclose(step.coordinates.get(k, np.nan), v) for k, v in first.coordinates.items()) if step.values.shape == first.values.shape else False
+            if not same or step.names != first.names:
+                raise InputError(f"{file.name} has other rows or columns than {files[0].name}")
+        stack = np.stack([step.values for step in steps])
+        if first.names and len(first.values) > 1:
+            arrays |= {name: stack[:, :, c] for c, name in enumerate(first.names)}
+        else:
+            arrays["u"] = stack
+        side: str | None = "rows"
+    else:
+        arrays["u"] = first.values
+        side = "columns" if first.coordinates else None if first.times is None else "rows"
+    contents = array_contents(arrays, "table")
+
+    def open_variable(name: str, hints: Hints) -> Variable:
+        variable = contents.open(name, replace(hints, snapshots_in=hints.snapshots_in or side))
+        if len(files) > 1 or variable.settled["snapshots_in"] == "columns":
+            return variable
+        return replace(variable, times=first.times, labels=tuple(first.names or ()))
+
+    return replace(contents, open=open_variable)
