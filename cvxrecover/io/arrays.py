@@ -53,7 +53,9 @@ def companions(arrays: dict[str, Any]) -> dict[str, str]:
         role = next((role for role, words in _ROLES.items() if word.casefold() in words), "")
         if role == "time" and (not is_vector(array) or (word == "T" and "t" in arrays)):
             continue
-        if role in ("points", "cells") and (len(array.shape) > 2 or min(array.shape, default=99) > 27):
+        if role in ("points", "cells") and (
+            len(array.shape) > 2 or min(array.shape, default=99) > 27
+        ):
             continue
         if role or (role_of(word) and (is_vector(array) or _is_meshgrid(array))):
             found.setdefault(role or role_of(word), name)
@@ -97,7 +99,11 @@ def geometries(arrays: dict[str, Any]) -> list[Mesh | Grid]:
         axes = _axes_of(lines) if len({line.shape for line in lines.values()}) == 1 else None
         return [Grid(axes, centred=False)] if axes else []
     else:
-        if lines and "cells" not in known and all(np.unique(v).size == v.size for v in lines.values()):
+        if (
+            lines
+            and "cells" not in known
+            and all(np.unique(v).size == v.size for v in lines.values())
+        ):
             axes = tuple(Axis(role, line.ravel(), role=role) for role, line in lines.items())
             orders = {axes[::-1]: None, axes: None}
             found = [Grid(order, centred="latitude" in lines) for order in orders]
@@ -153,7 +159,9 @@ def stacked(steps: dict[str, Any]) -> _Stack:
 def _with_series(arrays: dict[str, Any]) -> dict[str, Any]:
     """Join arrays whose names differ only by a number, such as u/0, u/1, into one called u/*."""
     families: dict[str, dict[str, Any]] = {}
-    for name in sorted(arrays, key=lambda name: natural_order(re.sub(r"(?<=\d)_(?=\d)", ".", name))):
+    for name in sorted(
+        arrays, key=lambda name: natural_order(re.sub(r"(?<=\d)_(?=\d)", ".", name))
+    ):
         families.setdefault(re.sub(r"\d+(?:[._]\d+)?", "*", name), {})[name] = arrays[name]
     joined = dict(arrays)
     for pattern, steps in families.items():
@@ -184,7 +192,9 @@ def array_contents(arrays: dict[str, Any], format: str) -> Contents:
     shapes = {name: f"{array.shape} {array.dtype.name}" for name, array in arrays.items()}
     shapes |= {name: "" for name in members if name not in arrays}
     geometry = own[-1] if own else None
-    return Contents(format, shapes, open_variable, tuple(likely), geometry, extras.get("parameters"))
+    return Contents(
+        format, shapes, open_variable, tuple(likely), geometry, extras.get("parameters")
+    )
 
 
 def _fit(shape: tuple[int, ...], place: Mesh | Grid) -> tuple[int, str, int, str] | None:
@@ -261,7 +271,9 @@ def _variable(
         )
     fields: tuple[Field, ...] = (Field(name, sites, components, location),)
     if components > 1 and order == "blocks":
-        parts = parts if len(set(parts)) == components else [f"{name}_{i}" for i in range(components)]
+        parts = (
+            parts if len(set(parts)) == components else [f"{name}_{i}" for i in range(components)]
+        )
         fields = tuple(Field(part, sites, 1, location) for part in parts)
 
     def read(start: int, stop: int) -> Array:

@@ -17,7 +17,9 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _TIDY = str.maketrans("−–\u00a0\u202f\u2009’EDd", "--   'eee")
-_STAMP = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d:\d\d|\d{4}-\d\d$|\d{8}T\d|\d[- ][A-Za-z]{3,9}\.?[- ]\d\d")
+_STAMP = re.compile(
+    r"\d[-/.]\d\d?[-/.]\d|\d:\d\d|\d{4}-\d\d$|\d{8}T\d|\d[- ][A-Za-z]{3,9}\.?[- ]\d\d"
+)
 _FORMULA = "=+-@\t\r"
 
 
@@ -57,7 +59,13 @@ def kind_of(cell: str) -> str:
         return "number"
     words = re.findall(r"[^\W\d]+", text)
     dated = _STAMP.search(text) and len(words) <= 4 and all(len(word) < 10 for word in words)
-    return "stamp" if dated and (text[0].isdigit() or re.match(r"\w{3,9},? ", text)) and not re.match(r"\D*:", text) else "word"
+    return (
+        "stamp"
+        if dated
+        and (text[0].isdigit() or re.match(r"\w{3,9},? ", text))
+        and not re.match(r"\D*:", text)
+        else "word"
+    )
 
 
 class Numbers:

@@ -25,6 +25,12 @@ _SUMMARY = re.compile(
 )
 
 
+def is_label(name: str) -> bool:
+    """Whether a column of this name describes its row, and is no sensor."""
+    word = keyword(name)
+    return bool(_TIME_NAME.fullmatch(word)) or word.rstrip("s") in ("comment", "note", "remark")
+
+
 def time_columns(table: Table, taken: Sequence[int] = ()) -> list[int]:
     """The column of time stamps, or a date column and a time column; none of those `taken`."""
     kinds = column_kinds([row[:200] for row in table.sample])
@@ -108,7 +114,7 @@ class Columns:
             if length <= last or (length > self.width and any(any(r[self.width :]) for r in rows)):
                 return None
         firsts = {row[0] for row in rows} if 0 not in self.wanted else ()
-        if any(not cell[:1].isdigit() and self._is_label(cell) for cell in firsts):
+        if any(not cell[:1].isdigit() and self._marks_text(cell) for cell in firsts):
             return None
         picked = map(itemgetter(*self.wanted), rows)
         cells = list(itertools.chain.from_iterable(picked) if len(self.wanted) > 1 else picked)
@@ -117,7 +123,10 @@ class Columns:
             return None
         if "," in text or "." in text:
             mark = "," if "," in text else "."
-            if any(self.numbers.mark(c) not in (mark, None if mark == "." else "") for c in self._marked()):
+            if any(
+                self.numbers.mark(c) not in (mark, None if mark == "." else "")
+                for c in self._marked()
+            ):
                 return None
             if mark == ",":
                 if "." in text:
@@ -140,7 +149,7 @@ class Columns:
         uniform = len(set().union(*self.numbers.marks.values())) < 2
         return self.wanted[:1] if uniform else self.wanted
 
-    def _is_label(self, cell: str) -> bool:
+    def _marks_text(self, cell: str) -> bool:
         """Whether a first cell marks its row as something other than data."""
         if is_comment([cell]) or _SUMMARY.match(bare(cell)):
             return True
@@ -152,11 +161,17 @@ class Columns:
             return None
         picked = [cells[c] if c < len(cells) else "" for c in self.wanted]
         kinds = [kind_of(cell) for cell in picked]
-        stamped = any(kind_of(cells[c]) in ("number", "stamp") for c in self.times if c < len(cells))
+        stamped = any(
+            kind_of(cells[c]) in ("number", "stamp") for c in self.times if c < len(cells)
+        )
         opening = next(cell for cell in cells if cell.strip())
         worded = kind_of(opening) == "word" and not stamped
         note = worded and ("number" not in kinds or len(cells) <= max(self.wanted))
-        if note or (worded and self._is_label(opening)) or (not stamped and set(kinds) - {"gap"} == {"word"}):
+        if (
+            note
+            or (worded and self._marks_text(opening))
+            or (not stamped and set(kinds) - {"gap"} == {"word"})
+        ):
             self._pending.append(line)
             return None
         if not self._started and not stamped and "number" not in kinds and self.times:
@@ -174,7 +189,10 @@ class Columns:
                 )
             if self.table.delimiter:
                 self.short.append(line)
-        return [self._value(line, *item) for item in zip(picked, kinds, self.wanted, self.names, strict=True)]
+        return [
+            self._value(line, *item)
+            for item in zip(picked, kinds, self.wanted, self.names, strict=True)
+        ]
 
     def _is_header(self, cells: list[str]) -> bool:
         """Files joined end to end repeat the header, perhaps in another order."""
@@ -196,7 +214,9 @@ class Columns:
         try:
             value = self.numbers.read(cell, column)
             if value is None and kind != "gap" and re.search(r"\d", cell):
-                raise InputError(f"{cell.strip()[:40]!r} is not a number; correct it or empty the cell")
+                raise InputError(
+                    f"{cell.strip()[:40]!r} is not a number; correct it or empty the cell"
+                )
         except InputError as error:
             raise InputError(f"line {line}, column {name}: {error}") from None
         if value is not None and math.isfinite(value):

@@ -9,7 +9,7 @@ import numpy as np
 from cvxrecover._checks import Array
 from cvxrecover.io.files import BLOCK_BYTES, require_memory
 from cvxrecover.spaces.grid import Grid
-from cvxrecover.spaces.layout import Field
+from cvxrecover.spaces.layout import Field, Layout
 from cvxrecover.spaces.mesh import Mesh
 
 
@@ -55,6 +55,28 @@ class Contents:
     parameters: Array | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some rows of results: `fields` (rows, n) and, if known, their times and error bounds."""
+
+    fields: Array
+    times: Array | None = None
+    pointwise_bound: Array | None = None
+    norm_bound: Array | None = None
+
+    def named(self, layout: Layout) -> Iterator[tuple[str, Field, Array]]:
+        """Each field, then its bound, as (rows, sites, components) with the mask put back."""
+        taken = set(layout.slices)
+        for values in (self.fields, self.pointwise_bound):
+            parts = {} if values is None else layout.split(values)
+            for name, part in parts.items():
+                label = name
+                while values is not self.fields and label in taken:
+                    label += "_bound"
+                taken.add(label)
+                yield label, layout.field(name), layout.field(name).unmask(part)
+
+
 class Rows:
     """A (J, n) array that stays in its file: index its rows, or `np.asarray` it to load it."""
 
@@ -95,13 +117,3 @@ def spans(rows: int, width: int) -> Iterator[tuple[int, int]]:
     """Cut `rows` into runs that each fill one block of memory."""
     step = max(1, BLOCK_BYTES // (8 * max(width, 1)))
     return ((start, min(start + step, rows)) for start in range(0, rows, step))
-
-
-def located_name(name: str, location: str, point_names: Any) -> str:
-    """A cell field is called cell:NAME where a point field has the same name."""
-    return f"cell:{name}" if location == "cell" and name in point_names else name
-
-
-def described(field: Field, steps: int) -> str:
-    parts = f" × {field.components} components" if field.components > 1 else ""
-    return f"{steps} steps × {field.sites} {field.location}s{parts}"

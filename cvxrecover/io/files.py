@@ -1,8 +1,10 @@
 """What every reader needs: finding files, naming failures, and the limits on memory."""
 
 import glob
+import html
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
@@ -36,6 +38,14 @@ def reading(path: PathLike, kind: str = "") -> Iterator[None]:
             f"{path}: cannot be read as {kind} ({str(error) or type(error).__name__}); "
             "it may be damaged or cut short, so write or copy it again"
         ) from error
+
+
+@contextmanager
+def either_sparse_class() -> Iterator[None]:
+    """Hush SciPy's notice that its readers will return sparse arrays; both classes serve."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*`spmatrix`")
+        yield
 
 
 def existing(path: PathLike) -> Path:
@@ -102,3 +112,9 @@ def require_stored(values: int, file: PathLike, what: str) -> None:
     """Refuse data too large for memory that its file is also far too small to hold."""
     if values > _BEST_COMPRESSION * os.path.getsize(file):
         require_memory(values, f"{what}, declared far larger than its file,")
+
+
+def xml_text(text: object) -> str:
+    """`text` in ASCII, fit to stand between the quotation marks of an XML attribute."""
+    printable = "".join(c if c.isprintable() else " " for c in str(text))
+    return html.escape(printable).encode("ascii", "xmlcharrefreplace").decode()

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
-from cvxrecover.io.files import reading, require_memory, require_stored
+from cvxrecover.io.files import either_sparse_class, reading, require_memory, require_stored
 
 
 @dataclass(eq=False)
@@ -99,15 +99,19 @@ def open_matlab(path: Path) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
 
     def visit(name: str, value: Any) -> None:
-        if sparse.issparse(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "fiubc"):
+        if sparse.issparse(value) or (
+            isinstance(value, np.ndarray) and value.dtype.kind in "fiubc"
+        ):
             arrays[name] = value
         elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             for member in value.dtype.names:
                 visit(f"{name}/{member}", value[member].item())
 
-    with reading(path, "a MATLAB file"):
+    with reading(path, "a MATLAB file"), either_sparse_class():
         listed = whosmat(path)
-        dense = sum(math.prod(shape) for _, shape, kind in listed if kind not in ("sparse", "logical"))
+        dense = sum(
+            math.prod(shape) for _, shape, kind in listed if kind not in ("sparse", "logical")
+        )
         require_memory(dense, "a MATLAB file before v7.3 is read whole, and this one")
         for name, value in loadmat(path).items():
             visit(name, value)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cvxrecover.errors import InputError
 from cvxrecover.io.arrays import ARRAY_FORMATS, whole
-from cvxrecover.io.files import PathLike, reading, require_memory, split_member
+from cvxrecover.io.files import PathLike, either_sparse_class, reading, require_memory, split_member
 from cvxrecover.io.formats import format_of
 
 
@@ -59,7 +59,7 @@ def _checked(matrix: Any) -> sparse.csr_array:
 def _matrix_market(file: Path) -> Any:
     from scipy.io import mminfo, mmread
 
-    with reading(file, "Matrix Market"):
+    with reading(file, "Matrix Market"), either_sparse_class():
         require_memory(2 * mminfo(file)[2], "the matrix")
         matrix = mmread(file)
         return _checked(matrix) if sparse.issparse(matrix) else matrix

@@ -93,7 +93,9 @@ def open_numpy(path: Path) -> dict[str, Any]:
                     array = arrays[entry.filename[:-4]] = _header(member, path, entry.file_size)
                 if entry.compress_type == zipfile.ZIP_STORED and entry.file_size > 4 * BLOCK_BYTES:
                     file.seek(entry.header_offset + 26)
-                    array.offset += entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
+                    array.offset += (
+                        entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
+                    )
                 else:
                     array.member = entry.filename
         return arrays

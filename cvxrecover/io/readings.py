@@ -13,7 +13,7 @@ from cvxrecover._checks import Array, real_array
 from cvxrecover.errors import InputError, warn
 from cvxrecover.io.arrays import ARRAY_FORMATS, companions, is_vector, whole
 from cvxrecover.io.cells import bare, find_columns, readings_of
-from cvxrecover.io.columns import Columns, time_columns
+from cvxrecover.io.columns import Columns, is_label, time_columns
 from cvxrecover.io.contents import spans
 from cvxrecover.io.files import PathLike, reading, require_memory, split_member
 from cvxrecover.io.formats import format_of
@@ -24,7 +24,9 @@ _CODES = (-999, -999.9, -999.99, -999.25, -9999, -9999.9, -9999.99, -99999, -999
 _HUGE_CODES = (1e20, 1e30, 1e36, 9.96921e36, 9.9e37, 9.91e37, -9.9e37)
 _CODES_OF_FORMAT = {"TOA5": (7999, -7999, 6999, -6999), "TOACI1": (7999, -7999, 6999, -6999)}
 _DOUBTFUL = (9999, 99999, 999.9, 9999.9, 7999, -7999, -6999, -99.9, -99.99, -32768)
-_DECLARED = re.compile(r"(?:missing|no.?data|fill)[a-z _]*[:=\s]+(-?\d+(?:\.\d+)?)\s*$", re.IGNORECASE)
+_DECLARED = re.compile(
+    r"(?:missing|no.?data|fill)[a-z _]*[:=\s]+(-?\d+(?:\.\d+)?)\s*$", re.IGNORECASE
+)
 _CELLS_AT_ONCE = 2**16
 
 
@@ -68,7 +70,9 @@ def reading_blocks(
     decimal: str | None = None,
 ) -> Iterator[Readings]:
     """As `read_readings`, a block of rows at a time, with a table's time stamps as written."""
-    names = None if columns is None else [columns] if isinstance(columns, str) else [*map(str, columns)]
+    names = (
+        None if columns is None else [columns] if isinstance(columns, str) else [*map(str, columns)]
+    )
     if names == []:
         raise InputError("columns: name at least one, or pass None for all")
     file, member = split_member(path)
@@ -103,9 +107,10 @@ def select(table: Table, names: list[str] | None) -> tuple[list[int], list[int]]
     if header is not None:
         # An unnamed first column numbers the rows; a named one may be a sensor that is out.
         usable = [
-            c for c, (name, kind) in enumerate(zip(header, kinds, strict=False))
-            if (kind == "number" and (name or c)) or (kind == "gap" and name and _is_filled(table, c))
-        ]  # fmt: skip
+            c
+            for c, (name, kind) in enumerate(zip(header, kinds, strict=False))
+            if (kind == "number" and (name or c)) or (kind == "gap" and name and not is_label(name))
+        ]
     else:
         last = max((c for c, kind in enumerate(kinds) if kind != "gap"), default=-1)
         if names is not None and last < len(names) + len(times) <= len(kinds):
@@ -120,10 +125,6 @@ def select(table: Table, names: list[str] | None) -> tuple[list[int], list[int]]
             f"sensors; add a header with their names ({_some(names)})"
         )
     return wanted, times
-
-
-def _is_filled(table: Table, column: int) -> bool:
-    return any(len(row) > column for row in table.sample)
 
 
 def _some(names: Sequence[str]) -> str:
@@ -147,7 +148,9 @@ def _by_name(header: list[str], names: list[str], sample: Sequence[list[str]] = 
     for name, places in zip(names, found, strict=True):
         if len(places) > 1:
             numbers = " and ".join(str(place + 1) for place in places)
-            raise InputError(f"columns {numbers} both match the name {name!r}; rename or remove one")
+            raise InputError(
+                f"columns {numbers} both match the name {name!r}; rename or remove one"
+            )
         if owners.setdefault(places[0], name) != name:
             raise InputError(
                 f"the column {header[places[0]]!r} matches both {owners[places[0]]!r} and {name!r}; "
@@ -229,7 +232,8 @@ def _from_arrays(
     if len(array.shape) != 2 or not array.shape[0] or array.shape[1] != (count or array.shape[1]):
         raise InputError(
             f"has shape {array.shape}; readings need one row for each time and one column for "
-            f"each of the {count or 'm'} sensors" + (" (transpose it)" * (array.shape[:1] == (count,)))
+            f"each of the {count or 'm'} sensors"
+            + (" (transpose it)" * (array.shape[:1] == (count,)))
         )
     order = _by_name(header, names) if header and names else slice(None)
     final = names or header or [f"s{i + 1}" for i in range(array.shape[1])]

@@ -57,7 +57,7 @@ def read_sensors(path: PathLike, layout: Layout | Mesh | Grid) -> Sensors:
 
 def _meanings(layout: Layout) -> dict[str, str]:
     """Which column each spelling stands for. A grid's coordinates go by their own names too."""
-    meanings = {word: "x" for word in ("lon", "long", "lng", "longitude")}
+    meanings = dict.fromkeys(("lon", "long", "lng", "longitude"), "x")
     meanings |= {"lat": "y", "latitude": "y"} | {column: column for column in _COLUMNS}
     if isinstance(layout.geometry, Grid):
         for axis, column in zip(layout.geometry.directions, "xyz", strict=False):
@@ -116,17 +116,25 @@ def _entries(path: PathLike, table: Table, meanings: dict[str, str]) -> list[Ent
         if not placed:
             # Units come before the sensors and footers after them, but a sensor may lack its place.
             text_lines.append((line, len(entries), entry.get("name", "")))
-            if any(re.search(r"\d", entry.get(key, "")) for key in ("index", "x")) and all(entry.get(key, "x") for key in ("name", "x")):
-                raise InputError(f"line {line}: {entry.get('x') or entry['index']!r} is not a number")
+            if any(re.search(r"\d", entry.get(key, "")) for key in ("index", "x")) and all(
+                entry.get(key, "x") for key in ("name", "x")
+            ):
+                raise InputError(
+                    f"line {line}: {entry.get('x') or entry['index']!r} is not a number"
+                )
             continue
         if not is_blank(cells[len(header) :]):
-            raise InputError(f"line {line} has {len(cells)} cells, but the header has {len(header)}")
+            raise InputError(
+                f"line {line} has {len(cells)} cells, but the header has {len(header)}"
+            )
         for key in _NUMERIC:
             cell = entry.get(key, "")
             try:
                 entry[key] = numbers.read(cell, places.get(key, 0))
             except InputError as error:
-                raise InputError(f"line {line}: {str(error).partition(';')[0]}; write it so") from None
+                raise InputError(
+                    f"line {line}: {str(error).partition(';')[0]}; write it so"
+                ) from None
             if entry[key] is None and kind_of(cell) != "gap":
                 raise InputError(f"line {line}, column {key}: {cell!r} is not a number")
         entries.append(entry | {"line": line})
@@ -151,7 +159,9 @@ def _sensors(entries: list[Entry], layout: Layout) -> Sensors:
             raise InputError(f"line {entry['line']}: give the noise of {name!r}, zero or more")
     indexed = [entry for entry in entries if entry["index"] is not None]
     located = [entry for entry in entries if entry["index"] is None]
-    parts = [make(group, layout) for make, group in ((_indexed, indexed), (_located, located)) if group]
+    parts = [
+        make(group, layout) for make, group in ((_indexed, indexed), (_located, located)) if group
+    ]
     order = np.argsort([entry["line"] for entry in indexed + located])
     known = [part.positions for part in parts if part.positions is not None]
     return Sensors(
@@ -167,8 +177,12 @@ def _located(entries: list[Entry], layout: Layout) -> Sensors:
     for entry in entries:
         for axis in "xyz"[: "xyz".index(axes[-1]) + 1]:
             if entry[axis] is None:
-                raise InputError(f"line {entry['line']}: the sensor {entry['name']!r} has no {axis}")
-    columns = {key: [e.get(key) or None for e in entries] for key in ("width", "field", "component")}
+                raise InputError(
+                    f"line {entry['line']}: the sensor {entry['name']!r} has no {axis}"
+                )
+    columns = {
+        key: [e.get(key) or None for e in entries] for key in ("width", "field", "component")
+    }
     positions = [[entry[axis] for axis in axes] for entry in entries]
     return sensors_at(layout, positions, names=[entry["name"] for entry in entries], **columns)
 
@@ -182,8 +196,14 @@ def _indexed(entries: list[Entry], layout: Layout) -> Sensors:
             raise InputError(f"{label} has a width, so give its coordinates and not an index")
         count, start, stride = layout.size, 0, 1
         if entry.get("field") or entry.get("component"):
-            field, part = target_of(layout, entry["name"], entry.get("field"), entry.get("component"))
-            count, start, stride = field.sites, layout.slices[field.name].start + part, field.components
+            field, part = target_of(
+                layout, entry["name"], entry.get("field"), entry.get("component")
+            )
+            count, start, stride = (
+                field.sites,
+                layout.slices[field.name].start + part,
+                field.components,
+            )
         if index != round(index) or not 0 <= index < count:
             raise InputError(
                 f"{label} has the index {index:g}; it must be a whole number from 0 to {count - 1} "
@@ -238,7 +258,9 @@ def write_sensors(
     header = [key for key in order if any(row.get(key) is not None for row in rows)]
     with atomic_path(path) as scratch:
         with open(scratch, "w", encoding="utf-8", newline="") as file:
-            writer = csv.writer(file, delimiter="\t" if scratch.suffix == ".tsv" else ",", lineterminator="\n")
+            writer = csv.writer(
+                file, delimiter="\t" if scratch.suffix == ".tsv" else ",", lineterminator="\n"
+            )
             writer.writerow(header)
             writer.writerows(
                 ["" if row.get(key) is None else as_text(str(row[key])) for key in header]

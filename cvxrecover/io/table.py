@@ -107,7 +107,9 @@ def _in_workbook(
     fitting = [name for name in filled if is_header and is_header(tables[name].header or [])]
     found = fitting or filled or list(tables)[:1]
     if len(found) != 1:
-        raise InputError(f"several sheets hold data; choose one as FILE:SHEET from {', '.join(found)}")
+        raise InputError(
+            f"several sheets hold data; choose one as FILE:SHEET from {', '.join(found)}"
+        )
     return tables[found[0]]
 
 
@@ -144,7 +146,11 @@ def _guess(rows: list[list[str]]) -> tuple[int | None, int]:
     def is_data(i: int) -> bool:
         pairs = list(itertools.zip_longest(kinds[i], usual))
         strays = [c for c, (kind, want) in enumerate(pairs) if kind == "word" and want != "word"]
-        return len(kinds[i]) > max(numbers, default=0) and 0 not in strays and 2 * len(strays) < len(numbers)
+        return (
+            len(kinds[i]) > max(numbers, default=0)
+            and 0 not in strays
+            and 2 * len(strays) < len(numbers)
+        )
 
     data = [i for i in numeric if is_data(i)] or numeric
     others = {i for i, row in enumerate(kinds) if "word" in row} - set(data)
@@ -158,15 +164,20 @@ def _guess(rows: list[list[str]]) -> tuple[int | None, int]:
         named = [c for c in numbers if c < len(row) and row[c]]
         if "stamp" in kinds[i] or len(named) < max(1, len(numbers) - 1):
             return 0, 0
-        if any(kinds[i][c] == "number" for c in named) and (kinds[i][0] != "word" or usual[0] == "gap"):
+        if any(kinds[i][c] == "number" for c in named) and (
+            kinds[i][0] != "word" or usual[0] == "gap"
+        ):
             return 0, 0
         used = {row[c] for c, kind in enumerate(usual[: len(row)]) if kind != "gap"} - {""}
         return len(used), -abs(len(row) - len(usual))
 
     for run in reversed([run for run in runs if run[0] in others and run[0] < start]):
-        best = max(run, key=merit)
-        if merit(best)[0]:
-            return rows.index(rows[best]), start
+        # Settings with numbers in them belong to the preamble, and the header comes after it.
+        settings = [i for i in run if "number" in kinds[i] and not merit(i)[0]]
+        for candidates in ([i for i in run if i > max(settings, default=-1)], run):
+            best = max(candidates, key=merit, default=None)
+            if best is not None and merit(best)[0]:
+                return rows.index(rows[best]), start
     first, *below = [[bare(cell) for cell in rows[i]] for i in data[:20]]
     counting = [str(i) for i in range(len(first) + 1)]
     numbered = first in (counting[:-1], ["", *counting[:-2]]) and len(first) > 1

@@ -89,7 +89,10 @@ def split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]
     try:
         ended = 0
         for cells in reader:
-            if reader.line_num > ended + 1 and sum(c.count(delimiter or "\n") for c in cells) > 2 * len(cells) + 2:
+            if (
+                reader.line_num > ended + 1
+                and sum(c.count(delimiter or "\n") for c in cells) > 2 * len(cells) + 2
+            ):
                 raise csv.Error
             yield first + ended, cells
             ended = reader.line_num
@@ -106,7 +109,9 @@ def _tokens(line: str) -> list[str]:
     tokens: list[str] = []
     for token in _TOKEN.findall(line):
         joins = tokens and _CLOCK.fullmatch(token)
-        if tokens in (["#"], ["%"]) or (joins and (token[0] in "[(" or kind_of(tokens[-1]) == "stamp")):
+        if tokens in (["#"], ["%"]) or (
+            joins and (token[0] in "[(" or kind_of(tokens[-1]) == "stamp")
+        ):
             tokens[-1] += f" {token}"
         else:
             tokens.append(token)
@@ -127,7 +132,9 @@ def delimiter_of(lines: Sequence[str]) -> str:
         if widths and widths.total() >= 0.3 * len(rows):
             usual = [row[:50] for row in rows if len(row) == widths.most_common(1)[0][0]]
             clean = [kind_of(cell) != "word" for row in usual for cell in row]
-            scores[delimiter] = round(sum(clean) / len(clean) * (widths.total() / len(rows)) ** 0.1, 2)
+            scores[delimiter] = round(
+                sum(clean) / len(clean) * (widths.total() / len(rows)) ** 0.1, 2
+            )
     best = max(scores, key=scores.__getitem__, default="")
     alone = [bool(readings_of(line)) for line in filled]
     if best == "," and not alone[0] and "," not in filled[0] and all(alone[1:]):

@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from cvxrecover._checks import Array
+from cvxrecover.errors import warn
 
 _COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:T?([0-2]\d)([0-5]\d)([0-5]\d)?)?")
 _WRITTEN = re.compile(
@@ -57,7 +58,7 @@ def _iso(parts: tuple[str, ...], order: tuple[int, int, int]) -> str:
     return f"{year}-{month:0>2}-{day:0>2}T{hour:02}:{parts[4]:0>2}:{second:09.6f}"
 
 
-def time_axis(stamps: Array) -> tuple[Array, str] | None:
+def _axis(stamps: Array) -> tuple[Array, str] | None:
     """Rising numbers and their CF units, or None if the stamps give none."""
     typed, units = typed_times(stamps), ""
     if typed.dtype.kind not in "fiu":
@@ -69,3 +70,19 @@ def time_axis(stamps: Array) -> tuple[Array, str] | None:
         units = f"seconds since {str(origin).replace('T', ' ')}"
     rising = np.isfinite(typed).all() and (np.diff(typed) > 0).all()
     return (typed.astype(float), units) if rising else None
+
+
+def joined_axis(blocks: list[Array | None], rows: int) -> tuple[Array, str, Array | None]:
+    """A time for each row, its units, and the stamps as text where the times do not show them."""
+    parts = [block for block in blocks if block is not None]
+    if not parts:
+        return np.arange(rows, dtype=float), "", None
+    stamps = np.concatenate(parts)
+    axis = _axis(stamps)
+    if axis is None:
+        warn(
+            f"the time stamps, such as {stamps[0]}, do not rise or could be read in more than one "
+            "way; they are kept as text, and the time axis counts the rows"
+        )
+        return np.arange(rows, dtype=float), "", stamps.astype(str)
+    return *axis, stamps.astype(str) if axis[1] else None

@@ -38,7 +38,9 @@ def sensors_at(
     if not (np.isfinite(widths) & (widths >= 0)).all():
         raise InputError("sensor widths must be finite, and zero (a point) or more")
     choices = zip(_each(field, count, "field"), _each(component, count, "component"), strict=True)
-    targets = [target_of(layout, name, *choice) for name, choice in zip(labels, choices, strict=True)]
+    targets = [
+        target_of(layout, name, *choice) for name, choice in zip(labels, choices, strict=True)
+    ]
     locations = {target.location for target, _ in targets}
     probes = {where: geometry.probes(places, where) for where in locations}
     masses = {where: geometry.mass(where) for where in locations if widths.any()}

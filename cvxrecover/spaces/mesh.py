@@ -121,7 +121,9 @@ class Mesh:
             return nearest_sites(self.points, positions)
         rows = sparse.lil_array((len(positions), self.count(location)))
         # A place on a curved line or surface lies a little off the flat cells that stand for it.
-        embedded = CELL_KINDS[next(iter(self.body))][0] < np.ptp(self.points, axis=0).astype(bool).sum()
+        embedded = (
+            CELL_KINDS[next(iter(self.body))][0] < np.ptp(self.points, axis=0).astype(bool).sum()
+        )
         closest, first = np.full(len(positions), 0.05 if embedded else 1e-3), 0
         best = {}
         for kind, block in self.cells.items():
