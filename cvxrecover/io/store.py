@@ -20,7 +20,7 @@ from contextlib import contextmanager
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -92,7 +92,7 @@ class Store:
                 f"{VERSION}; upgrade cvxrecover"
             )
         with _reading(path, "samples"):
-            self._group: Any = zarr.open_group(path, mode="r", use_consolidated=False)
+            self._group = cast(Any, zarr.open_group(path, mode="r", use_consolidated=False))
             count = self._header["count"]
             self.settings: dict[str, Any] = self._header["settings"]
             self.names: tuple[str, ...] = tuple(self.settings["names"])

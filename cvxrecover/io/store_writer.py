@@ -7,7 +7,7 @@ import secrets
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import zarr
@@ -17,6 +17,8 @@ from cvxrecover._checks import Array
 from cvxrecover._records import encode
 from cvxrecover.io.store import DONE, FAILED, KEY, PENDING, VERSION, checksum
 
+_FLAT: Any = {"name": "default", "separator": "."}  # a file per chunk, not a folder as well
+_PER_SAMPLE = ("parameters", "snapshots", "status", "messages")
 _MESSAGE_BYTES = 240
 _CONTENT_VALUES = 2**22  # in a chunk of the mesh or a matrix
 
@@ -36,15 +38,6 @@ def create_store(
     scratch = path.with_name(f".partial-{secrets.token_hex(6)}.zarr")
     try:
         group = zarr.open_group(scratch, mode="w-", zarr_format=3)
-        trees, checksums = {}, {}
-        for name, value in contents.items():
-            arrays: dict[str, Array] = {}
-            trees[name] = encode(value, arrays, name)
-            checksums[name] = {key: checksum(array) for key, array in arrays.items()}
-            for key, array in arrays.items():
-                rows = min(len(array), _CONTENT_VALUES // max(1, array[:1].size))
-                chunks = tuple(max(1, length) for length in (rows, *array.shape[1:]))
-                group.create_array(f"contents/{key}", data=array, chunks=chunks)
         for name, row, rows, dtype, fill in (
             ("parameters", parameters.shape[1:], 1024, "float64", np.nan),
             ("snapshots", (contents["layout"].size,), chunk_rows, "float64", np.nan),
@@ -58,16 +51,19 @@ def create_store(
                 dtype=dtype,
                 fill_value=fill,
                 compressors=Crc32cCodec(),  # solutions hardly compress, but damage must show
-                chunk_key_encoding={"name": "default", "separator": "."},
+                chunk_key_encoding=_FLAT,
             )
         group.attrs[KEY] = {
             "version": VERSION,
             "count": 0,
             "settings": settings,
-            "contents": trees,
-            "checksums": checksums,
+            "contents": {},
+            "checksums": {},
         }
-        StoreWriter(scratch).extend(parameters)
+        writer = StoreWriter(scratch)
+        writer.extend(parameters)
+        for name, value in contents.items():
+            writer.keep(name, value)
         if path.is_dir():
             path.rmdir()  # succeeds only if it is empty
         scratch.rename(path)
@@ -77,9 +73,25 @@ def create_store(
 
 class StoreWriter:
     def __init__(self, path: Path) -> None:
-        self._group: Any = zarr.open_group(path, mode="r+", use_consolidated=False)
-        self._arrays = dict(self._group.arrays())
+        self._group = cast(Any, zarr.open_group(path, mode="r+", use_consolidated=False))
+        self._arrays = {name: self._group[name] for name in _PER_SAMPLE}
         self.chunk_rows: int = self._arrays["snapshots"].chunks[0]
+
+    def keep(self, name: str, value: Any) -> None:
+        """Set one entry of the contents."""
+        header, arrays = self._group.attrs[KEY], dict[str, Array]()
+        header["contents"][name] = encode(value, arrays, name)
+        header["checksums"][name] = {key: checksum(array) for key, array in arrays.items()}
+        for key, array in arrays.items():
+            rows = min(len(array), _CONTENT_VALUES // max(1, array[:1].size))
+            self._group.create_array(
+                f"contents/{key}",
+                data=array,
+                chunks=tuple(max(1, length) for length in (rows, *array.shape[1:])),
+                chunk_key_encoding=_FLAT,
+                overwrite=True,
+            )
+        self._group.attrs[KEY] = header
 
     def extend(self, parameters: Array) -> None:
         """Add pending samples. The count changes last, so an interrupted call changes nothing."""

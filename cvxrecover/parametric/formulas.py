@@ -50,7 +50,7 @@ class Formulas:
         return np.array([_evaluate(formula, y) for formula in self.formulas], dtype=float)
 
 
-def _evaluate(formula: Formula, y: Array) -> float:
+def _evaluate(formula: Formula, y: Array) -> Any:
     if not isinstance(formula, tuple):
         return formula
     operation, *operands = formula

@@ -13,7 +13,7 @@ _HOMES = {
     "Point": "dolfinx.sensors",
     "Gaussian": "dolfinx.sensors",
     "Average": "dolfinx.sensors",
-    "read_mesh": "dolfinx.meshes",
+    "read_gmsh": "dolfinx.gmsh",
 }
 __all__ = [*_HOMES]
 

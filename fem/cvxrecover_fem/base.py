@@ -14,14 +14,17 @@ from cvxrecover.sensors.functionals import Sensors
 class BaseProblem(ABC):
     """Fields of n values that depend on d parameters, `bounds[0] <= y <= bounds[1]`.
 
-    `names` label the parameters and `backend` names the library. `layout`, `product`, `mass` and
-    `sensors` are in the order of `solve`'s values. If the mesh is spread over ranks, all of them
-    must ask for these together, and only the first gets them; the others get None.
+    `names` label the parameters, `backend` names the library, and the mask `zeros` (n,) marks the
+    values that Dirichlet conditions hold at zero. If the mesh is spread over the ranks of `comm`,
+    they must use the problem together. All get what `solve` returns, but only the first gets the
+    layout, matrices, sensors, representers and system; the others get None.
     """
 
     backend: str
     names: tuple[str, ...]
     bounds: Array
+    zeros: Array
+    comm: Any = None
 
     def solve(self, y: Any) -> Array:
         """The field (n,) at parameters y (d,). Raises `cr.SolverError` if the solve fails."""

@@ -18,7 +18,7 @@ from cvxrecover.spaces.layout import Field, Layout
 from cvxrecover.spaces.mesh import Mesh
 from cvxrecover_fem.base import ignoring
 from cvxrecover_fem.board import Checkerboard, block_names
-from cvxrecover_fem.terms import constrained, decoupled, on_one_pattern
+from cvxrecover_fem.terms import Parts, constrained, decoupled, on_one_pattern
 
 # A band takes cells³ values and cells⁴ operations; past this, sparse elimination is cheaper.
 _WIDEST_BAND = 320
@@ -35,7 +35,7 @@ class ScikitCheckerboard(Checkerboard):
         points, triangles = self._mesh.points, self._mesh.cells["triangle"]
         mesh = skfem.MeshTri(np.ascontiguousarray(points.T), np.ascontiguousarray(triangles.T))
         self._basis = skfem.Basis(mesh, skfem.ElementTriP1())
-        self._boundary = ((points == 0) | (points == 1)).any(axis=1)
+        self.zeros = ((points == 0) | (points == 1)).any(axis=1)
 
         local = poisson.laplace.elemental(self._basis)
         operators = {
@@ -45,8 +45,8 @@ class ScikitCheckerboard(Checkerboard):
             for formula, weights in self._weights(points[triangles].mean(axis=1))
         }
         self._stiffness = operators[1.0]
-        load = {1.0: poisson.unit_load.assemble(self._basis)}
-        self._terms = constrained(operators, load, self._boundary, {}, 1.0)
+        load: Parts = {1.0: poisson.unit_load.assemble(self._basis)}
+        self._terms = constrained(operators, load, self.zeros, {}, 1.0)
         self._pattern, self._entries = on_one_pattern(self._terms.operators.values())
 
     def _solve(self, y: Array) -> Array:
@@ -66,11 +66,11 @@ class ScikitCheckerboard(Checkerboard):
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout((Field("u", len(self._boundary)),), self._mesh)
+        return Layout((Field("u", len(self.zeros)),), self._mesh)
 
     @cached_property
     def product(self) -> sparse.csr_array:
-        return decoupled(self._stiffness, self._boundary)
+        return decoupled(self._stiffness, self.zeros)
 
     @cached_property
     def mass(self) -> sparse.csr_array:
@@ -83,7 +83,7 @@ class ScikitCheckerboard(Checkerboard):
         return _factorise(self.product).solve(sensors.matrix.toarray().T).T
 
     def gaussian_sensors(self, centres: Any, widths: Any) -> Sensors:
-        return ignoring(sensors_at(self.layout, centres, widths), self._boundary)
+        return ignoring(sensors_at(self.layout, centres, widths), self.zeros)
 
 
 def _unit_square(cells: int) -> Mesh:

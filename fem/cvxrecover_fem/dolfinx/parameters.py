@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import ufl
@@ -66,7 +66,7 @@ def separate(
         if not formulas:
             return {}
         # One form with a switch on each part is compiled once, however many parts there are.
-        switches = fem.Constant(mesh, np.zeros(len(formulas)))
+        switches = cast(Any, fem.Constant(mesh, np.zeros(len(formulas))))
         switched = [
             integral.reconstruct(switches[formulas.index(formula)] * part)
             for integral, parts in integrals

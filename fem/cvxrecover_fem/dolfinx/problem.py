@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
 from cvxrecover._checks import Array, one_of, real_array
 from cvxrecover.errors import InputError, SolverError
@@ -17,7 +16,7 @@ from cvxrecover_fem.base import BaseProblem, ignoring
 from cvxrecover_fem.dolfinx.dofs import Dofs
 from cvxrecover_fem.dolfinx.parameters import Parameter, separate
 from cvxrecover_fem.dolfinx.sensors import assemble_sensors
-from cvxrecover_fem.dolfinx.solvers import AffineSolver, LinearSolver, NewtonSolver
+from cvxrecover_fem.dolfinx.solvers import AffineSolver, LinearSolver, NewtonSolver, PETSc
 from cvxrecover_fem.terms import Parts, Terms, constrained, decoupled
 
 # PETSc's codes for a zero pivot (LU, Cholesky), NaN, and two kinds of divergence.
@@ -72,6 +71,7 @@ class Problem(BaseProblem):
         self._constrained, self._data = self._dirichlet_data()
         moving = sum(np.abs(data) for gamma, data in self._data.items() if gamma != 1.0)
         self._fixed = self._constrained & (moving == 0)
+        self.zeros = self._dofs.field((self._fixed & (self._data[1.0] == 0))[self._dofs.rows]) != 0
 
     def function(self, field: Any) -> Any:
         """A field (n,), such as a recovered one, as a new `dolfinx.fem.Function`."""
@@ -103,11 +103,8 @@ class Problem(BaseProblem):
 
     def assemble_sensors(self, sensors: Mapping[str, Any]) -> Any:
         """`cr.Sensors` from a dict like the constructor's."""
-        return self._trimmed(assemble_sensors(self._dofs, sensors, lambda: self._owned_mass))
-
-    def _trimmed(self, sensors: Sensors | None) -> Sensors | None:
-        zero = self._dofs.field((self._fixed & (self._data[1.0] == 0))[self._dofs.rows])
-        return None if sensors is None else ignoring(sensors, zero)
+        assembled = assemble_sensors(self._dofs, sensors, lambda: self._owned_mass)
+        return None if assembled is None else ignoring(assembled, self.zeros)
 
     def representers(self, sensors: Sensors) -> Any:
         dofs, first, rows = self._dofs, self.comm.rank == 0, []

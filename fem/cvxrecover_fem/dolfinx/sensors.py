@@ -99,8 +99,8 @@ class _Assembler:
         return int(sensor.component or 0)
 
     def _form(self, form: Any) -> Array:
-        arguments = form.arguments() if isinstance(form, ufl.Form) else ()
-        if len(arguments) != 1 or arguments[0].ufl_function_space() != self._space:
+        arguments = form.arguments() if isinstance(form, ufl.Form) else []
+        if [argument.ufl_function_space() for argument in arguments] != [self._space]:
             raise InputError(
                 "it must be a Point, Gaussian, Average, or a UFL form that is linear in a "
                 "test function of the problem's space"
@@ -111,7 +111,7 @@ class _Assembler:
 
     def _average(self, sensor: Average) -> Array:
         test = ufl.TestFunction(self._space)
-        value = test[np.unravel_index(self._component(sensor), test.ufl_shape)]
+        value = test[list(np.ndindex(test.ufl_shape))[self._component(sensor)]]
         inside = sensor.measure.integral_type() == "interior_facet"
         return self._form((ufl.avg(value) if inside else value) * sensor.measure)
 

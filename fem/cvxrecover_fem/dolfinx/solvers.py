@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 import numpy as np
-from dolfinx.fem import petsc
-from petsc4py import PETSc
 
 from cvxrecover._checks import Array
 from cvxrecover.errors import SolverError
@@ -14,6 +13,8 @@ from cvxrecover.parametric.formulas import Formulas
 from cvxrecover_fem.dolfinx.dofs import Dofs
 from cvxrecover_fem.terms import Terms, on_one_pattern
 
+# Imported by name because their type stubs do not match what they take and return.
+PETSc, petsc = import_module("petsc4py.PETSc"), import_module("dolfinx.fem.petsc")
 _PREFIX = "cvxrecover_"
 Options = Mapping[str, Any]
 
@@ -100,6 +101,7 @@ class NewtonSolver:
         with _in_force(self._options):
             self._problem.solve()
         if (reason := snes.getConvergedReason()) <= 0:
+            _start_afresh(snes.getKSP())
             raise SolverError(
                 f"Newton's method stopped after {snes.getIterationNumber()} steps: "
                 f"{_name(PETSc.SNES.ConvergedReason, reason)}"
@@ -142,6 +144,7 @@ def _in_force(options: Options) -> Iterator[None]:
 
 def _check(ksp: Any, load: Any, solution: Any) -> None:
     if (reason := ksp.getConvergedReason()) <= 0:
+        _start_afresh(ksp)
         raise SolverError(f"the linear solver stopped: {_name(PETSc.KSP.ConvergedReason, reason)}")
     if ksp.getType() == "preonly":  # a factorisation may call a singular matrix a success
         residual = load.duplicate()
@@ -151,6 +154,13 @@ def _check(ksp: Any, load: Any, solution: Any) -> None:
         residual.destroy()
         if not misfit <= 1e-4 * load.norm():
             raise SolverError("the matrix is singular; is a boundary condition missing?")
+
+
+def _start_afresh(ksp: Any) -> None:
+    """After one failed factorisation, MUMPS would fail every later sample."""
+    operators = ksp.getOperators()
+    ksp.reset()
+    ksp.setOperators(*operators)
 
 
 def _name(reasons: Any, reason: int) -> str:
