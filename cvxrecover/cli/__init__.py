@@ -65,5 +65,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             note(f"error: {error}")
             sys.exit(2 if isinstance(error, InputError) else 1)
         except OSError as error:
-            note(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+            note(
+                f"error: {error.filename}: {error.strerror}"
+                if error.filename
+                else f"error: {error}"
+            )
             sys.exit(2)

@@ -1,5 +1,7 @@
 """The options that say how to read snapshots, products and sensors, and what they do."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -61,6 +63,15 @@ SensorsOption = Annotated[
         "--sensors",
         metavar="FILE",
         help="A table of sensors, an array of indices or a matrix. By default a store's own.",
+    ),
+]
+NoiseOption = Annotated[
+    str | None,
+    typer.Option(
+        "--noise",
+        metavar="LEVEL|SHARE%|FILE",
+        help="The sensors' noise: 0.05 in their units, 1% of their typical reading, a level for "
+        "each as 0.1,0.2, or a covariance file. By default the sensor table's noise column.",
     ),
 ]
 MissingOption = Annotated[
@@ -184,6 +195,33 @@ def load_sensors(snapshots: "Snapshots", path: Path | None) -> "Sensors":
             "say where the sensors are with --sensors FILE; `cvxrecover place` can choose them"
         )
     return snapshots.sensors
+
+
+def load_noise(noise: str | None) -> Any:
+    """What `fit` takes as `noise`."""
+    from cvxrecover.io.arrays import is_vector, whole
+    from cvxrecover.io.matrices import read_matrix
+
+    if noise is None or noise.endswith("%"):
+        return noise
+    with suppress(ValueError):
+        levels = [float(level) for level in noise.split(",")]
+        return levels[0] if len(levels) == 1 else levels
+    if not Path(noise).is_file():
+        raise InputError(f"--noise {noise}: is not a number, a share such as 1%, or a file")
+    matrix = read_matrix(noise)
+    return whole(matrix).ravel() if is_vector(matrix) else matrix
+
+
+@contextmanager
+def blaming(path: object) -> Iterator[None]:
+    """Name the file in what the array functions say of its snapshots."""
+    try:
+        yield
+    except InputError as error:
+        if "snapshot" not in str(error) or str(error).startswith(str(path)):
+            raise
+        raise InputError(f"{path}: {str(error).removeprefix('snapshots: ')}") from None
 
 
 def missing_codes(options: list[str] | None) -> list[float] | None:

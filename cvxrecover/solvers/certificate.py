@@ -36,8 +36,8 @@ def simplex(weights: Array) -> Array:
     return weights / total if total > 0 else np.full(len(weights), 1 / len(weights))
 
 
-def least_residual(design: Array, targets: Array) -> float:
-    """`min_X |targets - design X|` in the Frobenius norm, for rows of a whitened design.
+def least_residual(design: Array, targets: Array) -> Array:
+    """The least-squares residual `targets - design X`, for weighted rows of a whitened design.
 
     Directions in which the design is below 1e-11 count as absent. A good X is of size 1, since
     the design is whitened over all rows, so they could not change the result by more than that.
@@ -46,11 +46,11 @@ def least_residual(design: Array, targets: Array) -> float:
     if abs(factor.diagonal()).min() < 1e-9:
         axes, spread, _ = np.linalg.svd(factor, full_matrices=False)
         basis = basis @ axes[:, spread > 1e-11]
-    return float(np.linalg.norm(targets - basis @ (basis.T @ targets)))
+    return targets - basis @ (basis.T @ targets)
 
 
 def lower_bound(design: Array, targets: Array, weights: Array) -> float:
     """`min_X sqrt(Σ λ_j |u_j - a_j X|²)`: no mean exceeds the maximum, so no map does better."""
     used = weights > 0
     root = np.sqrt(weights[used])[:, None]
-    return least_residual(root * design[used], root * targets[used])
+    return float(np.linalg.norm(least_residual(root * design[used], root * targets[used])))

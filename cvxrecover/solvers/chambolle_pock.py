@@ -101,5 +101,5 @@ class _Best:
             if errors.max() < self.upper:
                 self.correction, self.upper = candidate, errors.max()
         if weights @ errors > self.lower:
-            self.weights, self.lower = weights, weights @ errors
+            self.weights, self.lower = weights, float(weights @ errors)
         self.gap = relative_gap(np.sqrt(self.upper), np.sqrt(self.lower))

@@ -53,6 +53,7 @@ def run(
     if name == "clarabel":
         options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
         options |= {"max_iter": iterations, "time_limit": seconds, "accept_unknown": True}
+        options["max_threads"] = 1  # its thread pool is slower than one thread on these programs
     elif name == "scs":
         options = dict.fromkeys(("eps_abs", "eps_rel"), accuracy)
         options |= {"max_iters": iterations, "time_limit_secs": seconds}

@@ -20,7 +20,7 @@ def weighted_fit(design: Array, targets: Array, weights: Array) -> Array:
 
 
 def screen(design: Array, targets: Array, steps: int, keep: int) -> tuple[Array, Array]:
-    """The `keep` rows most likely to be active, and their weights, after Lawson's `λ ← λ e`.
+    """At most `keep` rows, those most likely to be active after Lawson's `λ ← λ e`, and weights.
 
     Rows whose weight has died out leave early, so that later steps are cheaper.
     """
@@ -37,6 +37,9 @@ def screen(design: Array, targets: Array, steps: int, keep: int) -> tuple[Array,
             rows, design, targets = rows[alive], design[alive], targets[alive]
             errors, weights = errors[alive], weights[alive]
     chosen = _likeliest(errors, weights, keep)
+    # An active row's error tends to the weighted mean, and is the closer the more steps were made.
+    near = errors[chosen] >= (1 - 8 / steps) * (weights @ errors)
+    chosen = chosen[near | (weights[chosen] > 1e-3 / keep)]
     return rows[chosen], weights[chosen] / weights[chosen].sum()
 
 

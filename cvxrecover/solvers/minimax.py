@@ -1,13 +1,20 @@
 """`solve_minimax`: check the input, choose a solver, drive it, and report what was proved."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cvxrecover._blocks import ALONE, Team
-from cvxrecover._checks import Array, finite_matrix, one_of, positive_number, real_array, require_finite
+from cvxrecover._checks import (
+    Array,
+    finite_matrix,
+    one_of,
+    positive_number,
+    real_array,
+    require_finite,
+)
 from cvxrecover._threads import one_thread
 from cvxrecover.errors import InputError, SolverError, warn
 from cvxrecover.solvers.baselines import plain_chambolle_pock, subgradient
@@ -19,7 +26,7 @@ from cvxrecover.solvers.newton import newton
 from cvxrecover.solvers.problem import Problem
 from cvxrecover.solvers.program import Additions, ConeProgram, open_problem, solve_with
 from cvxrecover.solvers.solution import Solution
-from cvxrecover.solvers.step import Solver, Task
+from cvxrecover.solvers.step import Solver, Step, Task
 from cvxrecover.solvers.working_set import exchange, first_set
 
 _OURS: dict[str, Solver] = {
@@ -31,8 +38,6 @@ _AS_PRINTED: dict[str, Solver] = {
     "chambolle-pock": plain_chambolle_pock,
     "subgradient": subgradient,
 }
-# Clarabel takes about two seconds on a screened program with this many coefficients.
-_CLARABEL_COEFFICIENTS = 500_000
 _MOST_NEWTON_ROWS = 10_000
 
 
@@ -78,9 +83,7 @@ def solve_minimax(
     gain = None if max_gain is None else positive_number(max_gain, "max_gain")
     additions = Additions(constraints, penalty, gain)
     ledger = Ledger(tol, max_iter, time_limit, progress)
-    solution = solve(
-        readings, targets, solver, ledger, additions, start, working_set, precondition
-    )
+    solution = solve(readings, targets, solver, ledger, additions, start, working_set, precondition)
     if not solution.converged:
         warn(shortfall(solution.solver, solution.gap, ledger))
     return solution
@@ -137,6 +140,8 @@ def solve(
             rows, opened = first_set(problem, 40, size, ledger)[0], open_problem(problem)
             ledger.scale = opened.scale
             names = ["clarabel", "scs"] if solver == "auto" else [solver]
+            if additions.max_gain is not None and sum(opened.fit.shape) > 60:
+                names.reverse()  # Clarabel's cost grows as the sixth power of that matrix cone
             return solve_with(additions, opened, names, rows, ledger)
 
         errors = problem.least_squares_errors
@@ -159,9 +164,11 @@ def _run(problem: Problem, names: list[str], size: int, ledger: Ledger) -> list[
         # A round costs a cone solver seconds, so more screening pays there.
         steps = 12 if name == "newton" else 40 if name in _OURS else 200
         screened = partial(first_set, problem, steps, size, ledger)
+        solver = _OURS.get(name) or partial(cone if len(names) == 1 else _quick_cone, name=name)
         try:
-            solver = _OURS.get(name, partial(cone, name=name))
             exchange(problem, solver, *problem.team.lead(screened), ledger)
+        except _Outgrown:
+            continue
         except SolverError as error:
             if name == names[-1]:
                 raise
@@ -176,9 +183,23 @@ def _run(problem: Problem, names: list[str], size: int, ledger: Ledger) -> list[
 def _candidates(problem: Problem, solver: str, size: int) -> list[str]:
     if solver != "auto":
         return [solver]
-    rows, (width, columns) = min(size, len(problem)), problem.fit.shape
-    small = rows * width * min(columns, rows - width) <= _CLARABEL_COEFFICIENTS
+    small = _is_small(min(size, len(problem)), *problem.fit.shape)
     return ["clarabel", "newton"] if small else ["newton", "chambolle-pock"]
+
+
+def _is_small(rows: int, width: int, columns: int) -> bool:
+    """Whether Clarabel takes two seconds or less; its factorisation grows as `rows²·N`."""
+    return rows * max(width, rows // 4) * min(columns, rows - width) <= 600_000
+
+
+class _Outgrown(Exception):
+    """The working set has become too large for a cone solver that nobody asked for by name."""
+
+
+def _quick_cone(task: Task, name: str) -> Iterator[Step]:
+    if not _is_small(len(task.design), *task.correction.shape):
+        raise _Outgrown
+    return cone(task, name)
 
 
 def _set_size(problem: Problem) -> int:

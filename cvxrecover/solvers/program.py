@@ -72,7 +72,9 @@ class ConeProgram:
         errors = self._data.squared_errors(correction)
         ledger.correction, ledger.upper = correction, float(np.sqrt(errors.max()))
         weights = cone_weights(self._cones)
-        ledger.offer_weights(self._rows, weights, lower_bound(*self._data.rows(self._rows), weights))
+        ledger.offer_weights(
+            self._rows, weights, lower_bound(*self._data.rows(self._rows), weights)
+        )
         return errors
 
 
@@ -98,7 +100,7 @@ def solve_with(
             warn(f"{error}; going on with {names[1]}")
             names = names[1:]
             continue
-        correction, weights = program._variable.value, cone_weights(program._cones)
+        correction, weights = np.asarray(program._variable.value), cone_weights(program._cones)
         if additions.max_gain is not None:
             correction = _within_gain(problem, correction, additions.max_gain)
             lower = _gain_bound(problem, rows, weights, gain_cone.dual_value, additions.max_gain)
@@ -130,7 +132,7 @@ def _extended(program: ConeProgram, additions: Additions, scale: float) -> tuple
     if additions.penalty is not None:
         objective = objective + additions.penalty(program.matrix, program.offset) / scale
     if additions.constraints is not None:
-        own = additions.constraints(program.matrix, program.offset)
+        own: Any = additions.constraints(program.matrix, program.offset)
         constraints += list(own) if isinstance(own, list | tuple) else [own]
     if additions.max_gain is not None:
         relative = program.matrix / additions.max_gain
@@ -173,7 +175,8 @@ def _gain_bound(problem: Problem, rows: Array, weights: Array, dual: Array, gain
     def loss(logarithm: float) -> float:
         root = np.exp(logarithm)
         stacked = np.vstack([design, root * problem.scale * probes])
-        return root**2 - least_residual(stacked, np.vstack([targets, -root * probes @ problem.fit])) ** 2
+        goals = np.vstack([targets, -root * probes @ problem.fit])
+        return root**2 - (least_residual(stacked, goals) ** 2).sum()
 
     best = minimize_scalar(loss, bounds=(-12, 12), method="bounded")
     return float(np.sqrt(max(-best.fun, 0)))

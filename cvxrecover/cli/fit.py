@@ -1,0 +1,186 @@
+"""`cvxrecover fit`: snapshots and sensors in, a model out."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from cvxrecover.cli import inputs
+from cvxrecover.cli.console import ForceFlag, JsonFlag, check_output, progress, say, say_json
+from cvxrecover.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from cvxrecover.estimators.recovery import Recovery
+
+# Few instruments are better than this share of their reading.
+_REAL_SENSOR = 1e-3
+
+
+def _option(help: str, panel: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+def fit(
+    snapshots: inputs.SnapshotsArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The model to write, as .npz.")],
+    sensors: inputs.SensorsOption = None,
+    product: inputs.ProductOption = None,
+    method: Annotated[
+        str,
+        typer.Option(
+            help="auto, worst-case, mean-square, one-space, minimum-norm, kernel, piecewise "
+            "or inversion."
+        ),
+    ] = "auto",
+    noise: inputs.NoiseOption = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Also write a report with plots.")
+    ] = None,
+    search: Annotated[
+        bool, typer.Option("--search", help="Search a store's whole parameter range.")
+    ] = False,
+    model_error: Annotated[
+        float | None, _option("How far the truth may be from every snapshot.", "Method")
+    ] = None,
+    max_gain: Annotated[float | None, _option("Bound the worst-case map's gain.", "Method")] = None,
+    rank: Annotated[int | None, _option("Keep this many basis vectors.", "Method")] = None,
+    basis: Annotated[str | None, _option("The reduced basis.", "Method", "pod|greedy")] = None,
+    dimension: Annotated[int | None, _option("The dimension of one-space.", "Method")] = None,
+    regions: Annotated[int | None, _option("The number of piecewise regions.", "Method")] = None,
+    local: Annotated[
+        str | None, _option("The map in each region.", "Method", "mean-square|worst-case")
+    ] = None,
+    holdout: Annotated[
+        float | None, _option("A share or number of snapshots for conformal bounds.", "Validation")
+    ] = None,
+    split: Annotated[
+        str | None, _option("Use block for a time series.", "Validation", "random|block")
+    ] = None,
+    groups: Annotated[
+        Path | None, _option("One label a line, for each snapshot's run.", "Validation", "FILE")
+    ] = None,
+    seed: Annotated[int | None, _option("For splits and simulated noise.", "Validation")] = None,
+    solver: Annotated[
+        str, _option("auto, clarabel, scs, newton, chambolle-pock or subgradient.", "Solver")
+    ] = "auto",
+    tol: Annotated[float | None, _option("The gap at which to stop.", "Solver")] = None,
+    max_iter: Annotated[int | None, _option("The most iterations.", "Solver")] = None,
+    time_limit: Annotated[float | None, _option("The most seconds.", "Solver")] = None,
+    field: inputs.FieldOption = None,
+    mesh: inputs.MeshOption = None,
+    snapshots_in: inputs.SnapshotsInOption = None,
+    components: inputs.ComponentsOption = None,
+    gaps: inputs.GapsOption = None,
+    scale: inputs.ScaleOption = None,
+    force: ForceFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Train a map from readings to fields, and say how wrong it can be."""
+    from cvxrecover._blocks import Team
+    from cvxrecover.estimators import fitting
+
+    given = {
+        "model_error": model_error, "max_gain": max_gain, "rank": rank, "basis": basis,
+        "dimension": dimension, "regions": regions, "local": local, "holdout": holdout,
+        "split": split, "seed": seed, "tol": tol, "max_iter": max_iter, "time_limit": time_limit,
+    }  # fmt: skip
+    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    team = Team(_communicator())
+    if team.rank:
+        warnings.simplefilter("ignore")
+
+    def prepare() -> None:
+        for path in filter(None, (output, report)):
+            check_output(path, force, [snapshots, sensors, mesh, product, noise, groups])
+        if report is not None and report.resolve() == output.resolve():
+            raise InputError(f"{report}: the model and the report need names of their own")
+        data = inputs.load_snapshots(snapshots, field, mesh, snapshots_in, components, gaps, scale)
+        options.update(
+            snapshots=data.values,
+            sensors=inputs.load_sensors(data, sensors),
+            product=inputs.load_product(data, product),
+            noise=inputs.load_noise(noise),
+            layout=data.layout,
+            groups=None if groups is None else _labels(groups),
+        )
+        if search or method == "inversion":
+            options["snapshots"] = _system(snapshots)
+        elif (store := _store(snapshots)) and not (sensors or product or scale):
+            options["representers"] = store.representers
+
+    try:
+        team.gather(prepare)
+        with progress("Fitting") as update, inputs.blaming(snapshots):
+            recovery = fitting.fit(
+                method=method, solver=solver, comm=team.comm, progress=update, **options
+            )
+    except InputError:
+        if team.rank:  # the first rank says why
+            sys.exit(2)
+        raise
+    if team.rank == 0:
+        _deliver(recovery, output, report, as_json)
+
+
+def _deliver(recovery: "Recovery", output: Path, report: Path | None, as_json: bool) -> None:
+    with progress("Validating"):
+        summary = recovery.summary()
+    recovery.save(output)
+    if report is not None:
+        from cvxrecover.report.page import write_report
+
+        with progress("Drawing the report"):
+            write_report(recovery, report)
+    share = summary["sensitivity"]["doubling_share"]
+    if summary["noise"] is None and share < _REAL_SENSOR:
+        warn(
+            f"no noise was given, yet noise of only {100 * share:.2g}% of the readings would "
+            "double this map's error, and real sensors are seldom better than 0.1%; fit again "
+            "with --noise"
+        )
+    if as_json:
+        say_json({"model": str(output), "report": report and str(report), **summary})
+    else:
+        say(f"{recovery}\n\nWrote {output}{f' and {report}' if report else ''}.")
+
+
+def _communicator() -> Any:
+    """MPI's world, if a launcher started several ranks."""
+    sizes = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+    if all(os.environ.get(name, "1") == "1" for name in sizes) and "PMIX_RANK" not in os.environ:
+        return None
+    try:
+        from mpi4py import MPI
+    except ImportError:
+        raise InputError("running on several ranks needs mpi4py; install it") from None
+    return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
+
+
+def _store(path: str) -> Any:
+    from cvxrecover.io.snapshots import is_snapshot_store
+
+    if not is_snapshot_store(path):
+        return None
+    from cvxrecover.io.store import open_store
+
+    return open_store(path)
+
+
+def _system(path: str) -> Any:
+    store = _store(path)
+    if store is None or store.system is None:
+        raise InputError(
+            f"{path}: holds no parametric system, which --search and inversion need; "
+            "`cvxrecover snapshots` stores one for a problem given by affine forms"
+        )
+    return store.system
+
+
+def _labels(path: Path) -> list[str]:
+    raw = path.read_bytes()
+    wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
+    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="backslashreplace")
+    return [line.strip() for line in text.splitlines() if line.strip()]

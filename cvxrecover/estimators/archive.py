@@ -1,0 +1,88 @@
+"""The model file: an .npz archive of plain arrays, with a JSON header that ties them together."""
+
+import json
+import os
+import zipfile
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from cvxrecover._atomic import atomic_path
+from cvxrecover._checks import Array
+from cvxrecover._records import decode, encode
+from cvxrecover._version import __version__
+from cvxrecover.errors import InputError
+
+FORMAT_VERSION = 1
+_HEADER = "cvxrecover_model"
+
+
+def is_model(path: str | os.PathLike[str]) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return f"{_HEADER}.npy" in archive.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def write(recovery: Any, path: str | os.PathLike[str]) -> None:
+    arrays: dict[str, Any] = {}
+    header = {
+        "version": FORMAT_VERSION,
+        "written_by": __version__,
+        "model": encode(recovery, arrays, "model"),
+    }
+    arrays[_HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    with atomic_path(path) as scratch, open(scratch, "wb") as file:
+        np.savez(file, **arrays)
+
+
+def read(path: str | os.PathLike[str], kind: type) -> Any:
+    if not os.path.isfile(path):
+        raise InputError(f"{path}: {'is a folder' if os.path.isdir(path) else 'no such file'}")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _read(archive, kind)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (OSError, zipfile.BadZipFile, NotImplementedError, RuntimeError, EOFError,
+            ValueError, LookupError, TypeError, AttributeError) as error:  # fmt: skip
+        raise InputError(
+            f"{path}: the model file is damaged or is not a model ({error}); "
+            "copy it again, or fit it again"
+        ) from None
+
+
+def _read(archive: zipfile.ZipFile, kind: type) -> Any:
+    names = [name.removesuffix(".npy") for name in archive.namelist()]
+    if _HEADER not in names:
+        raise InputError("not a cvxrecover model; `cvxrecover fit` and `Recovery.save` write those")
+    header = json.loads(_array(archive, _HEADER).tobytes())
+    if header["version"] > FORMAT_VERSION:
+        raise InputError(
+            f"the model has format version {header['version']}, written by the newer cvxrecover "
+            f"{header.get('written_by')}; this one reads up to version {FORMAT_VERSION}, so upgrade"
+        )
+    for module in ("kernel", "piecewise", "inversion"):  # their records must be known
+        try:  # SCAFFOLD
+            import_module(f"cvxrecover.estimators.{module}")
+        except ModuleNotFoundError:
+            pass
+    model = decode(header["model"], {name: _array(archive, name) for name in names})
+    if not isinstance(model, kind):
+        raise ValueError("its header describes something else")
+    model._verify()  # type: ignore[attr-defined]
+    return model
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> Array:
+    """One member, refused before allocation if it declares more data than it holds."""
+    member = archive.getinfo(f"{name}.npy")
+    with archive.open(member) as file:
+        np.lib.format.read_magic(file)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        if np.prod(shape, dtype=float) * dtype.itemsize > member.file_size:
+            raise ValueError(f"{name} is cut short")
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)

@@ -1,0 +1,100 @@
+"""One-space recovery (PBDW): of all fields that give the readings, the nearest to a space V_n."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxrecover._blocks import squared_rows
+from cvxrecover._checks import Array
+from cvxrecover.errors import InputError
+from cvxrecover.estimators.maps import AffineMap, Fit
+from cvxrecover.estimators.settings import Settings
+from cvxrecover.estimators.splits import Folds, tail_error
+from cvxrecover.estimators.training import Training, observed
+from cvxrecover.sensors.noise import Noise
+
+
+def fit_one_space(training: Training, settings: Settings) -> Fit:
+    """The map for `settings.dimension`, or for the n that cross-validation finds best."""
+    family = Family(training, settings)
+    dimension = settings.dimension
+    details: dict[str, Any] = {}
+    if dimension is None:
+        dimension = len(family) - 1
+        if len(training) > 2:
+            folds = Folds.of(training, settings)
+            maps = [Family(fold.training, settings).maps(len(family)) for fold in folds]
+            scores = [tail_error(folds.errors(tried)) for tried in zip(*maps, strict=True)]
+            dimension, details = int(np.argmin(scores)), {"validation_errors": np.array(scores)}
+    elif dimension >= len(family):
+        raise InputError(
+            f"dimension {dimension} is too high: these sensors and snapshots determine a space "
+            f"of at most {len(family) - 1} dimensions"
+        )
+    mu, distance = float(family.stability[dimension]), family.distance(dimension)
+    details |= {"dimension": dimension, "mu": mu, "distance": distance}
+    if settings.noise is None:
+        details["bound"] = mu * distance
+    return Fit(family.map(dimension), "one-space", details=details | {"mus": family.stability})
+
+
+class Family:
+    """The maps of the nested spaces V_0, V_1, ..., as far as the sensors can see all of each."""
+
+    def __init__(self, training: Training, settings: Settings) -> None:
+        axes = observed(_functionals(training))[0]
+        self.training, self.noise = training, settings.noise
+        most = min(len(axes), settings.rank or len(axes))
+        self.vectors = training.basis(settings.basis, most, settings.centred).vectors
+        self.origin = training.coordinates.mean(axis=0) if settings.centred else training.zero
+        # μ = 1/s_n, with s the singular values of the cross-Gramian of V_n and W.
+        cross = self.vectors @ axes.T
+        cosines = [np.linalg.svd(cross[: n + 1], compute_uv=False)[-1] for n in range(len(cross))]
+        self.stability = 1 / np.array([1.0, *(cosine for cosine in cosines if cosine > 1e-10)])
+
+    def __len__(self) -> int:
+        return len(self.stability)
+
+    def map(self, dimension: int) -> AffineMap:
+        return one_space_map(self.training, self.vectors[:dimension], self.origin, self.noise)
+
+    def maps(self, count: int) -> list[AffineMap]:
+        """The first `count` maps; the last stands in for any that these snapshots cannot give."""
+        return [self.map(min(dimension, len(self) - 1)) for dimension in range(count)]
+
+    def distance(self, dimension: int) -> float:
+        """ε_n: the largest distance of a training snapshot from the space."""
+        vectors, rest = self.vectors[:dimension], self.training.coordinates - self.origin
+        rest -= rest @ vectors.T @ vectors
+        return float(np.sqrt((squared_rows(rest) + self.training.tails**2).max()))
+
+
+def one_space_map(
+    training: Training, vectors: Array, origin: Array, noise: Noise | None = None
+) -> AffineMap:
+    """Recovery with the space `origin + span(vectors)`, for orthonormal `vectors` (n, r).
+
+    It fits the readings in the space by least squares, and adds the part of W that is left. With
+    noise, that part is a random field of the size seen in training, which competes with the noise
+    to explain the misfit: generalised least squares.
+    """
+    functionals = _functionals(training)
+    axes, whiten = observed(functionals)
+    update = axes
+    if noise is not None:
+        rest = training.coordinates - origin
+        rest = rest @ axes.T - (rest @ vectors.T) @ (vectors @ axes.T)
+        size = np.sqrt(np.mean(rest**2)) if rest.size else 0.0
+        size = max(size, training.rounding)
+        sources, whiten = observed(np.hstack([size * functionals, noise.root.T]))
+        update = size * sources[:, : functionals.shape[1]]
+    # The singular vectors of the cross-Gramian are the favourable bases of V_n and W.
+    in_space, cosines, in_w = np.linalg.svd(vectors @ functionals.T @ whiten, full_matrices=False)
+    matrix = in_w.T / cosines @ (in_space.T @ vectors) + update - in_w.T @ (in_w @ update)
+    return AffineMap(whiten @ matrix, training.baseline + origin @ functionals.T, origin)
+
+
+def _functionals(training: Training) -> Array:
+    if training.functionals is None:
+        raise InputError("this method needs the sensors themselves, not only their readings")
+    return training.functionals

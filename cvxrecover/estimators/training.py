@@ -1,0 +1,95 @@
+"""The training set in coordinates: all that a method sees of the snapshots."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cvxrecover._blocks import blocks, squared_rows
+from cvxrecover._checks import Array
+from cvxrecover._records import record
+from cvxrecover.spaces.bases import ReducedBasis, nested_basis
+
+
+@record("training")
+@dataclass(frozen=True, eq=False)
+class Training:
+    """J snapshots as `coordinates` (J, r), orthogonal `tails` (J,) and `readings` (J, m).
+
+    `zero` (r,) are the coordinates of the zero field. Where the sensors are known, coordinates c
+    read `baseline + c @ functionals.T`, and the rows of `functionals` (m, r) are the representers.
+    `groups` (J,) numbers the runs that snapshots belong to.
+    """
+
+    readings: Array
+    coordinates: Array
+    tails: Array
+    zero: Array
+    functionals: Array | None = None
+    baseline: Array | None = None
+    groups: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.readings)
+
+    def of_rows(self, rows: Array) -> "Training":
+        return replace(
+            self,
+            readings=self.readings[rows],
+            coordinates=self.coordinates[rows],
+            tails=self.tails[rows],
+            groups=None if self.groups is None else self.groups[rows],
+        )
+
+    def of_sensors(self, kept: Array) -> "Training":
+        return replace(
+            self,
+            readings=self.readings[:, kept],
+            functionals=None if self.functionals is None else self.functionals[kept],
+            baseline=None if self.baseline is None else self.baseline[kept],
+        )
+
+    def errors(self, recover: Any) -> Array:
+        """The error (J,) of a map from readings to coordinates, tails included."""
+        inside = [
+            squared_rows(recover(self.readings[rows]) - self.coordinates[rows])
+            for rows in blocks(len(self), 4096)
+        ]
+        return np.sqrt(np.concatenate(inside) + self.tails**2)
+
+    @property
+    def rounding(self) -> float:
+        """Errors below this are rounding."""
+        spread = np.sqrt(squared_rows(self.coordinates).max())
+        return float(1e-12 * spread + 1e-14 * np.linalg.norm(self.zero))
+
+    def basis(self, kind: str, most: int | None = None, centred: bool = True) -> ReducedBasis:
+        """POD modes, about the mean if `centred`; or the greedy span of snapshots themselves."""
+        origin = self.coordinates.mean(axis=0) if centred and kind == "pod" else self.zero
+        return nested_basis(self.coordinates - origin, self.tails, kind, most)
+
+    def truncated(self, rank: int | None, kind: str) -> "Training":
+        """Projected on the mean plus `W + Z_N`, with N = `rank`; what is cut joins the tails."""
+        if rank is None:
+            return self
+        vectors = self.basis(kind, rank).vectors
+        if self.functionals is not None:
+            vectors = np.vstack([observed(self.functionals)[0], vectors])
+        _, spread, axes = np.linalg.svd(vectors, full_matrices=False)
+        axes = axes[spread > 1e-10]
+        cut = self.coordinates - self.coordinates.mean(axis=0)
+        cut -= (cut @ axes.T) @ axes
+        tails = np.sqrt(self.tails**2 + squared_rows(cut))
+        return replace(self, coordinates=self.coordinates - cut, tails=tails)
+
+
+def observed(functionals: Array) -> tuple[Array, Array]:
+    """An orthonormal basis (q, r) of W, and the matrix (m, q) that takes readings to it.
+
+    Sensors that depend on others, to 1e-9, add nothing to W; their readings are averaged in.
+    """
+    norms = np.sqrt(squared_rows(functionals))
+    norms[norms == 0] = 1
+    mix, spread, axes = np.linalg.svd(functionals / norms[:, None], full_matrices=False)
+    kept = spread > 1e-9
+    return axes[kept], mix[:, kept] / spread[kept] / norms[:, None]

@@ -1,0 +1,109 @@
+"""The inner product `⟨u, v⟩ = u K vᵀ` in which errors are measured."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cvxrecover._checks import Array, finite_sparse, real_array, require_finite
+from cvxrecover._records import record
+from cvxrecover.errors import InputError
+
+
+@record("product")
+@dataclass(frozen=True, eq=False)
+class Product:
+    """K is the identity (`gram` None), a diagonal given as a vector, or a matrix."""
+
+    gram: Any = None
+
+    def apply(self, fields: Array) -> Array:
+        """`fields @ K`, for fields as rows."""
+        if self.gram is None:
+            return fields
+        if self.gram.ndim == 1:
+            return fields * self.gram
+        return (self.gram @ fields.T).T
+
+    def squared_norms(self, fields: Array) -> Array:
+        return np.maximum(np.einsum("ij,ij->i", self.apply(fields), fields), 0)
+
+    def representers(self, functionals: Any) -> Array:
+        """Rows `ω_i` with `⟨ω_i, u⟩ = ℓ_i(u)` for all u: `L K⁻¹`, for a sparse L (m, n)."""
+        rows = functionals.toarray()
+        if self.gram is None:
+            return rows
+        return rows / self.gram if self.gram.ndim == 1 else self.solve(rows.T).T
+
+    @cached_property
+    def solve(self) -> Any:
+        """`b ↦ K⁻¹ b` for a matrix K. Factorising it is also the test that it is definite."""
+        from scipy.linalg import cho_factor, cho_solve
+        from scipy.sparse.linalg import splu
+
+        diagonal = self.gram.diagonal()
+        try:
+            if sparse.issparse(self.gram):
+                # With no row exchanges, the diagonal of U holds the pivots of K = L D Lᵀ.
+                options = {"SymmetricMode": True}
+                lu = splu(self.gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+                pivots = lu.U.diagonal()[lu.perm_c] * np.array_equal(lu.perm_r, lu.perm_c)
+                solve = lu.solve
+            else:
+                factor = cho_factor(self.gram)
+                pivots, solve = factor[0].diagonal() ** 2, lambda rhs: cho_solve(factor, rhs)
+        except (RuntimeError, np.linalg.LinAlgError):
+            pivots = np.zeros(1)
+        rounding = 4 * np.finfo(float).eps * len(diagonal)
+        if (diagonal <= 0).any() or (pivots <= rounding * diagonal).any():
+            raise InputError(
+                "the product is not positive definite: it is indefinite or singular. A stiffness "
+                "matrix alone is singular; add the mass matrix, or apply the Dirichlet conditions"
+            )
+        return solve
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"gram": self.gram}  # the factorisation cannot be copied
+
+
+def as_product(product: Any, size: int, *, factorise: bool = True) -> Product:
+    """None, n weights or an (n, n) matrix, checked against snapshots of `size` values."""
+    if product is None:
+        return Product()
+    if isinstance(product, Product):
+        return product
+    if isinstance(product, str):
+        raise InputError(
+            f"the product {product!r} needs a mesh: pass layout=, or give weights or a matrix"
+        )
+    gram = product if sparse.issparse(product) else real_array(product, "product")
+    if gram.shape not in ((size,), (size, size)):
+        raise InputError(
+            f"the product has shape {gram.shape}, but a snapshot has {size} values: it must be "
+            f"({size},) or ({size}, {size}). Are the snapshots transposed? Each must be a row"
+        )
+    if gram.ndim == 1:
+        weights = real_array(gram, "product").copy()
+        require_finite(weights, "product")
+        if weights.min() <= 0:
+            raise InputError(
+                f"the product is not positive definite: weight {weights.argmin()} is "
+                f"{weights.min():g}, and every weight must be positive"
+            )
+        return Product(weights)
+    matrix = finite_sparse(gram, "product")
+    skew = abs(matrix - matrix.T).max()
+    single = getattr(product, "dtype", None) == np.float32
+    if skew > (1e-6 if single else 1e-9) * abs(matrix).max():
+        raise InputError(
+            f"the product is not symmetric: K and its transpose differ by up to {skew:.3g}. "
+            "Apply Dirichlet conditions to its columns as well as its rows"
+        )
+    matrix = (matrix + matrix.T) / 2
+    matrix.eliminate_zeros()
+    checked = Product(matrix.toarray() if matrix.nnz > 0.2 * size**2 else matrix)
+    if factorise:
+        checked.solve  # noqa: B018
+    return checked

@@ -1,0 +1,198 @@
+"""Snapshots to coordinates in a small orthonormal basis: the one step that reads them all.
+
+It streams. Two passes read a block of rows at a time, so that the snapshots can lie on disk or be
+shared among MPI ranks: the first grows the basis, the second takes coordinates.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from cvxrecover._blocks import ALONE, Team, blocks
+from cvxrecover._checks import Array, real_array, require_finite
+from cvxrecover._records import record
+from cvxrecover.errors import InputError
+from cvxrecover.spaces.orthonormal import Basis
+from cvxrecover.spaces.product import Product
+
+# A basis this small costs nothing, so up to here it follows the snapshots down to rounding.
+_FREE_RANK = 100
+_ROUNDING = 1e-13
+
+
+@record("space")
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The fields `origin + coordinates @ basis`, with `basis` (r, n) orthonormal in `product`."""
+
+    origin: Array
+    basis: Array
+    product: Product
+
+    def decode(self, coordinates: Array) -> Array:
+        return coordinates @ self.basis + self.origin
+
+    def encode(self, fields: Array) -> tuple[Array, Array]:
+        """The coordinates (k, r) of fields (k, n), and their parts (k, n) outside the space."""
+        rest = np.subtract(fields, self.origin, order="F")
+        return self._projector.split(rest), rest
+
+    @cached_property
+    def _projector(self) -> Basis:
+        return Basis(self.product, self.basis)
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """Snapshot j is `space.decode(coordinates[j])`, plus an orthogonal part of norm `tails[j]`.
+
+    No such part exceeds `slack` (n,) in any entry.
+    """
+
+    space: Space
+    coordinates: Array
+    tails: Array
+    slack: Array
+
+
+def as_snapshots(snapshots: Any, name: str = "snapshots") -> Any:
+    """Anything whose `[a:b]` gives rows of a (J, n) array. Values are checked when read."""
+    streams = all(hasattr(snapshots, a) for a in ("shape", "dtype", "__getitem__", "__array__"))
+    if not streams:
+        snapshots = real_array(snapshots, name)
+    shape = tuple(snapshots.shape)
+    if len(shape) != 2 or 0 in shape:
+        raise InputError(
+            f"{name} must be a non-empty 2-D array with one snapshot per row, not of shape {shape}"
+            + ("; flatten each with .reshape(len(snapshots), -1)" if len(shape) > 2 else "")
+        )
+    return snapshots
+
+
+def read_blocks(snapshots: Any, rows: range | None = None) -> Iterator[Array]:
+    """The snapshots as finite float64 blocks of some 32 MB."""
+    count, size = snapshots.shape
+    for part in blocks(count if rows is None else rows, _block_rows(size)):
+        block = real_array(snapshots[part], "snapshots")
+        require_finite(block, "snapshots", part.start)
+        yield block
+
+
+def reduce_snapshots(
+    snapshots: Any,
+    product: Product,
+    *,
+    include: Array | None = None,
+    measure: Callable[[Array], None] | None = None,
+    tol: float = 1e-6,
+    min_rank: int = 0,
+    team: Team = ALONE,
+) -> Reduction:
+    """Find a space within `tol` of every snapshot, relative to their spread, and their coordinates.
+
+    The space also holds the zero field and the rows of `include`; its origin is the snapshots'
+    mean. `measure` is shown each block of this rank's share once. Snapshots that no small space
+    holds are cut to their leading modes, at least `min_rank` of them, and keep larger tails.
+    """
+    count, size = snapshots.shape
+    limit = max(min_rank, int(np.clip(20_000_000 // (count + size), 200, 1024)))
+    # Differences from one snapshot are exactly zero in constant columns, and free of the mean.
+    anchor = team.lead(lambda: next(read_blocks(snapshots, range(1)))[0].copy())
+    share = team.share(count)
+
+    def grow() -> Sketch:
+        sketch = Sketch(product, size, tol, limit)
+        for block in read_blocks(snapshots, share):
+            sketch.add(np.subtract(block, anchor, order="F"))
+        return sketch
+
+    basis = _merged(grow, team)
+    basis.include(anchor[None] if include is None else np.vstack([include, anchor]))
+    space = Space(anchor, team.lead(lambda: np.ascontiguousarray(basis.vectors)), product)
+    space.__dict__["_projector"] = basis if team.size == 1 else Basis(product, space.basis)
+
+    def encode() -> tuple[Array, Array, Array]:
+        coordinates, tails = np.empty((len(share), len(space.basis))), np.empty(len(share))
+        slack = np.zeros((1, size))
+        places = blocks(len(share), _block_rows(size))
+        for rows, block in zip(places, read_blocks(snapshots, share), strict=True):
+            coordinates[rows], rest = space.encode(block)
+            tails[rows] = np.sqrt(product.squared_norms(rest))
+            slack = np.maximum(slack, np.abs(rest, out=rest).max(axis=0))
+            if measure is not None:
+                measure(block)
+        return coordinates, tails, slack
+
+    coordinates, tails, slack = map(np.concatenate, zip(*team.gather(encode), strict=True))
+    mean = coordinates.mean(axis=0)
+    coordinates -= mean
+    centred = Space(space.decode(mean), space.basis, product)
+    return Reduction(centred, coordinates, tails, slack.max(axis=0))
+
+
+class Sketch:
+    """A basis that grows with the rows that it is shown, and knows how much of them lies where."""
+
+    def __init__(self, product: Product, size: int, tol: float, limit: int) -> None:
+        self.basis = Basis(product, np.empty((0, size)))
+        self.tol, self.limit = tol, limit
+        self.spread = 0.0
+        self.energy = np.zeros((0, 0))  # the sum of cᵀc over the coordinates c seen
+
+    def add(self, rows: Array, spread: float | None = None) -> None:
+        """Take in `rows` (k, n), which are overwritten."""
+        basis = self.basis
+        known = basis.split(rows)
+        outside = basis.product.squared_norms(rows)
+        norms = np.sqrt((known**2).sum(axis=1) + outside)
+        self.spread = max(self.spread, norms.max() if spread is None else spread)
+        for level, most in ((self.tol, rows.shape[1]), (_ROUNDING, _FREE_RANK)):
+            far = outside > (level * self.spread) ** 2
+            if far.any() and len(basis) < most:
+                rest = rows.copy(order="F") if far.all() else np.asfortranarray(rows[far])
+                if len(basis) > known.shape[1]:
+                    basis.split(rest)
+                # Aim lower, so that later blocks mostly find their rows held already.
+                basis.absorb(rest, 0.3 * level * self.spread, most)
+        fresh = len(basis) - known.shape[1]
+        coordinates = np.hstack([known, rows @ basis.duals[known.shape[1] :].T])
+        self.energy = np.pad(self.energy, (0, fresh)) + coordinates.T @ coordinates
+        if len(basis) > self.limit:
+            energies, modes = self.modes(self.limit)
+            self.energy, self.basis = np.diag(energies), Basis(basis.product, modes)
+
+    def modes(self, count: int) -> tuple[Array, Array]:
+        """The energies (count,) and vectors (count, n) of the leading modes."""
+        values, axes = np.linalg.eigh(self.energy)
+        return values[::-1][:count], axes[:, ::-1][:, :count].T @ self.basis.vectors
+
+
+def _merged(grow: Callable[[], Sketch], team: Team) -> Basis:
+    """Each rank's sketch of its share, joined pairwise up a tree; the first rank gets the whole."""
+    mine: list[Sketch] = []
+    team.gather(lambda: mine.append(grow()))
+    sketch, stride = mine[0], 1
+
+    def join(rows: Array, spread: float) -> None:
+        for part in blocks(len(rows), _block_rows(rows.shape[1])):
+            sketch.add(rows[part], spread)
+
+    while stride < team.size:
+        received = sketch.basis.vectors[:0], 0.0
+        if team.rank % (2 * stride) == stride:
+            energies, modes = sketch.modes(len(sketch.basis))
+            # Rounding hides energies under 1e-16 of the largest; such modes still count.
+            sizes = np.sqrt(np.maximum(energies, 1e-15 * energies.max(initial=0)))
+            team.comm.send((sizes[:, None] * modes, sketch.spread), team.rank - stride)
+        elif team.rank % (2 * stride) == 0 and team.rank + stride < team.size:
+            received = team.comm.recv(source=team.rank + stride)
+        team.gather(partial(join, *received))
+        stride *= 2
+    return sketch.basis
+
+
+def _block_rows(size: int) -> int:
+    return int(np.clip(2**22 // size, 16, 512))
