@@ -1,0 +1,109 @@
+"""Real runs under mpiexec."""
+
+import json
+
+import numpy as np
+import pytest
+
+import cvxrecover_fem as cf
+from cvxrecover.io.store import open_store
+
+pytestmark = pytest.mark.dolfinx
+SNAPSHOTS = ("-m", "cvxrecover", "snapshots")
+
+
+def assert_close(one, other):
+    assert one.shape == other.shape
+    assert abs(one - other).max() <= 1e-10 * abs(one).max()
+
+
+@pytest.mark.parametrize("per_solve", [1, 2])
+def test_two_ranks_give_the_serial_store_from_a_cold_cache(
+    launch, rigged, tmp_path, solve_system, per_solve
+):
+    options = (f"{rigged}:bar", "-n", 37, "--ranks-per-solve", per_solve, "--json")
+    run = launch(2, *SNAPSHOTS, *options, "-o", tmp_path / "two", XDG_CACHE_HOME=tmp_path / "cache")
+    assert run.returncode == 0, run.stderr
+    assert json.loads(run.stdout)["ranks"] == 2
+    assert any((tmp_path / "cache" / "fenics").glob("*.so"))
+    one, two = (
+        cf.make_snapshots(f"{rigged}:bar", tmp_path / "one", 37),
+        open_store(tmp_path / "two"),
+    )
+    assert (one.parameters == two.parameters).all()
+    assert_close(one.snapshots[:], two.snapshots[:])
+    assert_close(one.layout.geometry.points, two.layout.geometry.points)
+    assert_close(one.layout.geometry.cells["triangle"], two.layout.geometry.cells["triangle"])
+    assert_close(one.product, two.product)
+    assert_close(one.sensors.matrix, two.sensors.matrix)
+    assert_close(one.representers, two.representers)
+    assert_close(one.snapshots[3], solve_system(two.system, one.parameters[3]))
+
+
+def test_the_other_solvers_and_meshes_can_be_spread(launch, examples, tmp_path):
+    script = tmp_path / "make.py"
+    script.write_text(f"""
+import sys
+sys.path.append({str(examples)!r})
+import cvxrecover_fem as cf
+import heat_sink, nonlinear_diffusion
+problems = dict(
+    board=lambda comm: cf.checkerboard(3, 10, comm=comm),
+    sink=lambda comm: heat_sink.heat_sink(comm, 1),
+    plate=lambda comm: nonlinear_diffusion.plate(comm, 8),
+)
+for name, problem in problems.items():
+    path = f"{tmp_path}/{{name}}{{sys.argv[1]}}"
+    cf.make_snapshots(problem, path, 3, ranks_per_solve=int(sys.argv[1]))
+""")
+    for ranks in (1, 2):
+        run = launch(ranks, script, ranks)
+        assert run.returncode == 0, run.stderr
+    for name in ("board", "sink", "plate"):
+        one, two = (open_store(tmp_path / f"{name}{ranks}") for ranks in (1, 2))
+        assert_close(one.snapshots[:], two.snapshots[:])
+        assert_close(one.representers, two.representers)
+
+
+def test_a_killed_run_resumes(launch, rigged, tmp_path):
+    options = (*SNAPSHOTS, f"{rigged}:flaky", "-n", 96, "-o", tmp_path / "killed")
+    assert launch(2, *options, RIG="kill 1 20").returncode != 0
+    status = open_store(tmp_path / "killed").status
+    assert status[16:32].all()  # rank 1 finished one chunk, and died in its second
+    assert not status[48:64].any()
+    finished = tmp_path / "killed" / "snapshots" / "c.1.0"
+    written = finished.stat().st_mtime_ns
+    run = launch(2, *options, "--ranks-per-solve", 2)
+    assert run.returncode == 0, run.stderr
+    assert finished.stat().st_mtime_ns == written
+    whole = cf.make_snapshots(f"{rigged}:bar", tmp_path / "whole", 96)
+    assert_close(whole.snapshots[:], open_store(tmp_path / "killed").snapshots[:])
+
+
+@pytest.mark.parametrize("per_solve", [1, 2])
+def test_an_exception_on_one_rank_hangs_no_other(launch, rigged, tmp_path, per_solve):
+    options = (f"{rigged}:flaky", "-n", 8, "--ranks-per-solve", per_solve, "-o", tmp_path / "s")
+    run = launch(2, *SNAPSHOTS, *options, RIG="raise 1 2")
+    assert run.returncode != 0
+    assert run.stderr.count("ZeroDivisionError: rigged") == 1
+    assert open_store(tmp_path / "s").describe()["pending"] > 0
+
+
+def test_a_mesh_on_the_wrong_communicator_gets_one_message(launch, rigged, tmp_path):
+    run = launch(2, *SNAPSHOTS, f"{rigged}:on_the_wrong_communicator", "-o", tmp_path / "s")
+    assert run.returncode == 2
+    assert run.stderr.count("build the mesh on the communicator") == 1
+    assert "Traceback" not in run.stderr
+
+
+def test_a_fit_on_two_ranks_gives_the_serial_certificate(launch, cli, tmp_path):
+    board = cf.checkerboard(3, 12)
+    cf.make_snapshots(board, tmp_path / "s", 150, sensors=board.random_sensors(6))
+    options = ("fit", tmp_path / "s", "--method", "worst-case", "--json", "-o")
+    serial = json.loads(cli(*options, tmp_path / "one.npz").out)["certificate"]
+    run = launch(2, "-m", "cvxrecover", *options, tmp_path / "two.npz")
+    assert run.returncode == 0, run.stderr
+    shared = json.loads(run.stdout)["certificate"]
+    np.testing.assert_allclose(
+        [shared["upper"], shared["lower"]], [serial["upper"], serial["lower"]], rtol=2e-6
+    )
