@@ -226,7 +226,7 @@ def _print_json_rows(block: "Block", details: dict[str, Any]) -> None:
     import numpy as np
 
     def listed(values: Any) -> Any:
-        return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+        return np.ma.masked_invalid(values).tolist()
 
     for row in range(len(block.fields)):
         answer = {} if block.times is None else {"time": str(block.times[row])}

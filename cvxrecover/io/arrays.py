@@ -90,7 +90,9 @@ def geometries(arrays: dict[str, Any]) -> list[Mesh | Grid]:
     """Each geometry that the file's coordinates may stand for; the data's shape picks one."""
     known = {role: arrays[name] for role, name in companions(arrays).items()}
     roles = [role for role in ("x", "longitude", "y", "latitude", "z") if role in known]
-    lines = {role: whole(known[role]) for role in roles if math.prod(known[role].shape) > 1}
+    lines: dict[str, Array] = {
+        role: whole(known[role]) for role in roles if math.prod(known[role].shape) > 1
+    }
     found: list[Mesh | Grid] = []
     if "points" in known:
         points = whole(known["points"], "the points")
@@ -179,7 +181,7 @@ def array_contents(arrays: dict[str, Any], format: str) -> Contents:
     likely = [name for name in data if name.casefold() in ("snapshots", "fields")]
     likely = likely or [name for name in data if not is_vector(arrays[name])] or data
     own = geometries(arrays) if len(arrays) > 1 else []
-    extras = {
+    extras: dict[str, Array] = {
         role: whole(arrays[known[role]], role)
         for role in ("time", "components", "parameters")
         if role in known and not arrays[known[role]].dtype.hasobject

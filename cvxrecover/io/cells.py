@@ -6,19 +6,22 @@ from collections.abc import Callable, Iterable, Sequence
 
 from cvxrecover.errors import InputError
 
-GAP_WORDS = frozenset(
-    ["", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "null", "none", "nil", "missing", "mq", "nd"]
-    + ["-", "--", "---", "–", "—", ".", "?", "*", "#n/a", "#na", "#nv", "<na>", "\\n", "nat"]
-)
+_GAPS = r"nan -nan +nan na n/a n.a. null none nil missing mq nd nat #n/a #na #nv <na> \n"
+GAP_WORDS = frozenset(["", "-", "--", "---", "–", "—", ".", "?", "*", *_GAPS.split()])
 _FAILURE = re.compile(r"#[\w/]+[!?]|[+-]?(inf(inity)?|1[.,]#\w+)|err:\d+", re.IGNORECASE)
 _DIGITS = r"(?:\d+|[1-9]\d{{0,2}}(?:[{0}' ]\d{{2,3}})*[{0}' ]\d{{3}})"
 _NUMBER = {
     mark: re.compile(rf"[+-]?(?:{_DIGITS.format(other)}(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?")
     for mark, other in (".,", ",.")
 }
-_TIDY = str.maketrans("−–\u00a0\u202f\u2009’EDd", "--   'eee")
+_TIDY = str.maketrans("−–’EDd", "--'eee")
+_LEDGER_NEGATIVE = re.compile(r"\((\d[\d.,]+)\)|(\d[\d.,]*)-")
 _STAMP = re.compile(
-    r"\d[-/.]\d\d?[-/.]\d|\d:\d\d|\d{4}-\d\d$|\d{8}T\d|\d[- ][A-Za-z]{3,9}\.?[- ]\d\d"
+    r"\d[-/.]\d\d?[-/.]\d|\d:\d\d|^\d{4}-\d\d$|\d{8}T\d|\d[- ][A-Za-z]{3,9}\.?[- ]\d\d|\d, \d{4}|\d年"
+)
+_STAMP_START = re.compile(
+    r"\d|(mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[,. ]",
+    re.IGNORECASE,
 )
 _FORMULA = "=+-@\t\r"
 
@@ -40,9 +43,11 @@ def as_text(name: str) -> str:
 
 def readings_of(cell: str) -> dict[str, float]:
     """The number in a cell under each decimal mark that makes it one."""
-    text = bare(cell).translate(_TIDY)
+    text = unicodedata.normalize("NFKC", bare(cell)).translate(_TIDY)
     if len(text) > 100:
         return {}
+    if negative := _LEDGER_NEGATIVE.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     return {
         mark: float(re.sub(rf"[^\de+{mark}-]", "", text).replace(",", "."))
         for mark, pattern in _NUMBER.items()
@@ -51,21 +56,13 @@ def readings_of(cell: str) -> dict[str, float]:
 
 
 def kind_of(cell: str) -> str:
-    """ "number", "gap", "stamp" or "word"."""
+    """One of number, gap, stamp and word."""
     text = bare(cell)
     if text.casefold() in GAP_WORDS or _FAILURE.fullmatch(text):
         return "gap"
     if readings_of(text):
         return "number"
-    words = re.findall(r"[^\W\d]+", text)
-    dated = _STAMP.search(text) and len(words) <= 4 and all(len(word) < 10 for word in words)
-    return (
-        "stamp"
-        if dated
-        and (text[0].isdigit() or re.match(r"\w{3,9},? ", text))
-        and not re.match(r"\D*:", text)
-        else "word"
-    )
+    return "stamp" if _STAMP_START.match(text) and _STAMP.search(text) else "word"
 
 
 class Numbers:
@@ -95,7 +92,8 @@ class Numbers:
         if len(set(found.values())) < 2:
             return next(iter(found.values()), None)
         written, mark = "," if "," in cell else ".", self.mark(column)
-        if mark == written or (mark and (self.stated or self.marks.get(column))):
+        sure = self.stated or self.marks.get(column) or (mark, self.delimiter) == (".", ",")
+        if mark and (sure or mark == written):
             return found[mark]
         if mark is None and (written == "." or self.delimiter == ";"):
             return found[written]

@@ -20,7 +20,7 @@ _TIME_NAME = re.compile(
     r"([-/]?(time|stamp|utc|local|stempel|s|sec|ms|min|h))*|xvalue|epoch"
 )
 _SUMMARY = re.compile(
-    r"(grand |sub)?(totals?|sum|summe|mean|average|avg|min(imum)?|max(imum)?|median|count|std\w*)\b",
+    r"(grand |sub)?(totals?|sum(me)?|mean|average|avg|m(in|ax)(imum)?|median|count|std\w*)\b",
     re.IGNORECASE,
 )
 
@@ -75,6 +75,7 @@ class Columns:
         self.words: Counter[str] = Counter()  # what stood in place of a number
         self._started = False
         self._pending: list[int] = []
+        self._rows_have_names = column_kinds([row[:1] for row in table.sample]) == ["word"]
 
     def blocks(self, size: int) -> Iterator[tuple[Array, list[str]]]:
         """Values (rows, wanted), with NaN for a gap, and the rows' time stamps."""
@@ -111,7 +112,9 @@ class Columns:
     def _plain(self, rows: list[list[str]]) -> Array | None:
         last = max(self.wanted + self.times)
         for length in set(map(len, rows)):
-            if length <= last or (length > self.width and any(any(r[self.width :]) for r in rows)):
+            if length <= (self.width - 1 if self.table.delimiter == " " else last) or (
+                length > self.width and any(any(r[self.width :]) for r in rows)
+            ):
                 return None
         firsts = {row[0] for row in rows} if 0 not in self.wanted else ()
         if any(not cell[:1].isdigit() and self._marks_text(cell) for cell in firsts):
@@ -151,7 +154,7 @@ class Columns:
 
     def _marks_text(self, cell: str) -> bool:
         """Whether a first cell marks its row as something other than data."""
-        if is_comment([cell]) or _SUMMARY.match(bare(cell)):
+        if is_comment([cell]) or (_SUMMARY.match(bare(cell)) and not self._rows_have_names):
             return True
         return 0 in self.times and kind_of(cell) == "word" and not re.search(r"\d", cell)
 
@@ -174,21 +177,21 @@ class Columns:
         ):
             self._pending.append(line)
             return None
-        if not self._started and not stamped and "number" not in kinds and self.times:
-            return None  # a row of units such as "-"
+        dashes = {bare(cell) for cell in cells} <= {"-", "--", "---", ""}
+        if not self._started and not stamped and "number" not in kinds and (self.times or dashes):
+            return None  # a row of units, or a rule under the header
         if not is_blank(cells[self.width :]):
             raise InputError(
                 f"line {line} has {len(cells)} cells, but the table has {self.width} columns; "
                 "if its numbers have decimal commas, separate the columns with semicolons"
             )
-        if len(cells) <= max(self.wanted):
-            if self.table.delimiter == " ":
-                raise InputError(
-                    f"line {line} has {len(cells)} of {self.width} cells, and spaces do not show "
-                    "which are missing; write nan for a gap"
-                )
-            if self.table.delimiter:
-                self.short.append(line)
+        if self.table.delimiter == " " and len(cells) < self.width:
+            raise InputError(
+                f"line {line} has {len(cells)} of {self.width} cells, and spaces do not show which "
+                "are missing; write nan for a gap, and put names with spaces in quotation marks"
+            )
+        if self.table.delimiter and len(cells) <= max(self.wanted):
+            self.short.append(line)
         return [
             self._value(line, *item)
             for item in zip(picked, kinds, self.wanted, self.names, strict=True)

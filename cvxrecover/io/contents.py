@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from cvxrecover._blocks import blocks
 from cvxrecover._checks import Array
 from cvxrecover.io.files import BLOCK_BYTES, require_memory
 from cvxrecover.spaces.grid import Grid
@@ -100,7 +102,7 @@ class Rows:
         require_memory(flat.size * int(np.prod(tail)), f"{flat.size} snapshots")
         result = np.empty((len(flat), *tail))
         cuts = [0, *(np.flatnonzero(np.diff(flat) != 1) + 1).tolist(), len(flat)]
-        for first, last in zip(cuts[:-1], cuts[1:], strict=True):
+        for first, last in pairwise(cuts):
             for a, b in spans(last - first, self.shape[1]):
                 block = self._read(int(flat[first + a]), int(flat[first + b - 1]) + 1)
                 result[first + a : first + b] = block[(slice(None), *columns)]
@@ -116,4 +118,4 @@ class Rows:
 def spans(rows: int, width: int) -> Iterator[tuple[int, int]]:
     """Cut `rows` into runs that each fill one block of memory."""
     step = max(1, BLOCK_BYTES // (8 * max(width, 1)))
-    return ((start, min(start + step, rows)) for start in range(0, rows, step))
+    return ((block.start, block.stop) for block in blocks(rows, step))

@@ -117,7 +117,8 @@ def describe_table(path: PathLike, missing: Any = None, decimal: str | None = No
         if not is_workbook(split_member(path)[0]):
             found["separated_by"] = DELIMITERS.get(table.delimiter, table.delimiter or None)
     found["time_column"] = " ".join(header[c] if header else str(c + 1) for c in timed) or None
-    rows, ends = 0, []
+    rows = 0
+    ends: list[Any] = []
     columns: list[Description] = []
     for block in reading_blocks(path, missing=missing, decimal=decimal):
         columns = columns or [{"first": first} for first in block.values[0]]

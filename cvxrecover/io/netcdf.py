@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -145,25 +145,22 @@ def _grid(variables: dict[str, Any], variable: Any) -> tuple[Grid | None, int]:
         return grid, components
     # Coordinates that are no dimensions: a curvilinear grid, or stations.
     covered = {dimension for v in found for dimension in v.dimensions}
-    found += (
-        [others["z"]]
-        if "z" in others and roles[0] == "x" and set(others["z"].dimensions) <= covered
-        else []
-    )
-    curved = []
-    for v in found:
-        values = real_array(v[:], v.name).transpose(
-            np.argsort([[*lengths].index(d) for d in v.dimensions])
-        )
-        shape = [n if d in v.dimensions else 1 for d, n in lengths.items()]
-        whole = np.broadcast_to(values.reshape(shape), grid.shape).copy()
-        curved.append(Axis(v.name, whole, _text(v, "units"), _role(v)))
-    for axis in grid.axes:
-        if axis.name not in covered and len(axis.values) > 1:
-            shape = [-1 if other is axis else 1 for other in grid.axes]
-            curved.append(
-                replace(axis, values=np.broadcast_to(axis.values.reshape(shape), grid.shape).copy())
-            )
+    if roles[0] == "x" and "z" in others and set(others["z"].dimensions) <= covered:
+        found.append(others["z"])
+
+    def spread(values: Array, dimensions: Sequence[str]) -> Array:
+        ordered = values.transpose(np.argsort([[*lengths].index(d) for d in dimensions]))
+        shape = [n if d in dimensions else 1 for d, n in lengths.items()]
+        return np.broadcast_to(ordered.reshape(shape), grid.shape).copy()
+
+    curved = [
+        Axis(v.name, spread(real_array(v[:], v.name), v.dimensions), _text(v, "units"), _role(v))
+        for v in found
+    ] + [
+        replace(axis, values=spread(axis.values, [axis.name]))
+        for axis in grid.axes
+        if axis.name not in covered and len(axis.values) > 1
+    ]
     return replace(grid, curved=tuple(curved)), components
 
 
@@ -180,7 +177,8 @@ def _times(line: Any) -> Array | None:
 
 
 def _variable(files: list[Path], name: str, hints: Hints) -> Variable:
-    counts, times, grids = [], [], []
+    counts, times = [], []
+    grids: list[Grid] = []
     for file in files:
         with _opened(file) as variables:
             if name not in variables:

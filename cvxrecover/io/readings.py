@@ -24,9 +24,7 @@ _CODES = (-999, -999.9, -999.99, -999.25, -9999, -9999.9, -9999.99, -99999, -999
 _HUGE_CODES = (1e20, 1e30, 1e36, 9.96921e36, 9.9e37, 9.91e37, -9.9e37)
 _CODES_OF_FORMAT = {"TOA5": (7999, -7999, 6999, -6999), "TOACI1": (7999, -7999, 6999, -6999)}
 _DOUBTFUL = (9999, 99999, 999.9, 9999.9, 7999, -7999, -6999, -99.9, -99.99, -32768)
-_DECLARED = re.compile(
-    r"(?:missing|no.?data|fill)[a-z _]*[:=\s]+(-?\d+(?:\.\d+)?)\s*$", re.IGNORECASE
-)
+_DECLARED = re.compile(r"(?:missing|no.?data|fill)[a-z _]*[:=\s]+(-?\d+(?:\.\d+)?)$", re.IGNORECASE)
 _CELLS_AT_ONCE = 2**16
 
 
@@ -153,8 +151,8 @@ def _by_name(header: list[str], names: list[str], sample: Sequence[list[str]] = 
             )
         if owners.setdefault(places[0], name) != name:
             raise InputError(
-                f"the column {header[places[0]]!r} matches both {owners[places[0]]!r} and {name!r}; "
-                "spell it as one of them"
+                f"the column {header[places[0]]!r} matches both {owners[places[0]]!r} and "
+                f"{name!r}; spell it as one of them"
             )
     return [places[0] for places in found]
 

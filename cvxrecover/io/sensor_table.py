@@ -3,6 +3,7 @@
 import csv
 import difflib
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from cvxrecover.io.files import PathLike, reading, split_member
 from cvxrecover.io.formats import format_of
 from cvxrecover.io.matrices import read_matrix
 from cvxrecover.io.table import Table, is_blank, is_comment, open_table
+from cvxrecover.io.text import encoding_of, is_workbook
 from cvxrecover.sensors.functionals import Sensors, as_sensors
 from cvxrecover.sensors.located import sensors_at, target_of
 from cvxrecover.spaces.grid import Grid, role_of
@@ -46,13 +48,23 @@ def read_sensors(path: PathLike, layout: Layout | Mesh | Grid) -> Sensors:
 
             with open_table(path, is_header) as table:
                 if is_header(table.header or []):
-                    return _sensors(_entries(path, table, meanings), layout)
+                    sensors = _sensors(_entries(path, table, meanings), layout)
+                    _check_spelling(file, sensors.names)
+                    return sensors
                 if table.header and len(table.header) != layout.size:
                     raise InputError(
                         "a table of sensors needs the columns name and index, or name, x, y, z; "
                         f"this one has {', '.join(table.header[:12])}"
                     )
         return _from_array(read_matrix(path), layout, format_of(file))
+
+
+def _check_spelling(file: Path, names: tuple[str, ...]) -> None:
+    foreign = [name for name in names if not name.isascii()]
+    if foreign and file.suffix != ".gz" and not is_workbook(file):
+        content = file.read_bytes()
+        if encoding_of(content) == "utf-8" and foreign[0].encode() not in content:
+            warn(f"{file}: is not UTF-8; a name is read as {foreign[0]!r}, in Windows-1252")
 
 
 def _meanings(layout: Layout) -> dict[str, str]:
@@ -108,7 +120,7 @@ def _entries(path: PathLike, table: Table, meanings: dict[str, str]) -> list[Ent
     text_lines = []
     for line, cells in table.rows:
         cells = [bare(cell) for cell in cells]
-        entry = {key: cells[c] if c < len(cells) else "" for key, c in places.items()}
+        entry: Entry = {key: cells[c] if c < len(cells) else "" for key, c in places.items()}
         placed = any(kind_of(entry.get(key, "")) == "number" for key in ("index", "x", "y", "z"))
         commented = is_comment(cells) and not (placed and re.match(r"#\d", cells[0]))
         if is_blank(cells) or commented or cells == header:
@@ -116,12 +128,9 @@ def _entries(path: PathLike, table: Table, meanings: dict[str, str]) -> list[Ent
         if not placed:
             # Units come before the sensors and footers after them, but a sensor may lack its place.
             text_lines.append((line, len(entries), entry.get("name", "")))
-            if any(re.search(r"\d", entry.get(key, "")) for key in ("index", "x")) and all(
-                entry.get(key, "x") for key in ("name", "x")
-            ):
-                raise InputError(
-                    f"line {line}: {entry.get('x') or entry['index']!r} is not a number"
-                )
+            place = entry.get("x") or entry.get("index", "")
+            if re.search(r"\d", place) and entry.get("name"):
+                raise InputError(f"line {line}: {place!r} is not a number")
             continue
         if not is_blank(cells[len(header) :]):
             raise InputError(
@@ -132,9 +141,8 @@ def _entries(path: PathLike, table: Table, meanings: dict[str, str]) -> list[Ent
             try:
                 entry[key] = numbers.read(cell, places.get(key, 0))
             except InputError as error:
-                raise InputError(
-                    f"line {line}: {str(error).partition(';')[0]}; write it so"
-                ) from None
+                doubt = str(error).partition(";")[0]
+                raise InputError(f"line {line}: {doubt}; write it with a decimal point") from None
             if entry[key] is None and kind_of(cell) != "gap":
                 raise InputError(f"line {line}, column {key}: {cell!r} is not a number")
         entries.append(entry | {"line": line})

@@ -1,6 +1,6 @@
 """A time series on a mesh that may come in pieces, as VTK and XDMF files hold it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,7 +23,7 @@ class Piece:
     """
 
     make_mesh: Callable[[], Mesh]
-    data: dict[Key, Callable[[], Array]]
+    data: Mapping[Key, Callable[[], Array]]
     ghosts: dict[str, Array]
     source: object = None
 

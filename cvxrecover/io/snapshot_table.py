@@ -53,15 +53,11 @@ def table_contents(files: list[Path]) -> Contents:
     if len(files) > 1:
         steps = [first, *map(_read, files[1:])]
         for file, step in zip(files, steps, strict=True):
-            same = (
-                all(
-                    np.allclose(step.coordinates.get(k, np.nan), v)
-                    for k, v in first.coordinates.items()
-                )
-                if step.values.shape == first.values.shape
-                else False
-            )
-            if not same or step.names != first.names:
+            alike = (step.names, step.values.shape) == (first.names, first.values.shape)
+            places = first.coordinates.items()
+            if not alike or not all(
+                np.allclose(step.coordinates.get(k, np.nan), v) for k, v in places
+            ):
                 raise InputError(f"{file.name} has other rows or columns than {files[0].name}")
         stack = np.stack([step.values for step in steps])
         if first.names and len(first.values) > 1:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from cvxrecover.errors import InputError
-from cvxrecover.io.cells import bare, find_columns, kind_of
+from cvxrecover.io.cells import bare, find_columns, keyword, kind_of
 from cvxrecover.io.files import PathLike, reading, split_member
 from cvxrecover.io.text import (
     DELIMITERS,
@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`rows` yields all below the header; `sample` holds the first of them, and `titles` all above."""
+    """`rows` yields all below the header, `sample` holds the first, and `titles` those above."""
 
     header: list[str] | None
     header_line: int
@@ -124,13 +124,25 @@ def _located(rows: Iterator[Row], delimiter: str, is_header: IsHeader | None) ->
         header = (wide or fitting)[0] if fitting else header
     start = start if header is None else header + 1
     return Table(
-        None if header is None else [bare(cell) for cell in cells[header]],
+        None if header is None else _aligned(cells[header], cells[start:], delimiter),
         0 if header is None else head[header][0],
         cells[: start if header is None else header],
         cells[start:],
         itertools.chain(head[start:], rows),
         delimiter,
     )
+
+
+def _aligned(cells: list[str], below: list[list[str]], delimiter: str) -> list[str]:
+    """The header's names, one above each column."""
+    header = [bare(cell) for cell in cells]
+    rows = [row for row in below[:20] if not is_blank(row)]
+    if rows and all(len(r) == len(header) + 1 and r[0] == str(i) for i, r in enumerate(rows, 1)):
+        return ["", *header] if all(row[-1] for row in rows) else header  # R names no row numbers
+    joined = [c for c, cell in enumerate(rows[-1] if rows else ()) if kind_of(cell) == "stamp"]
+    if delimiter == " " and joined and len(header) == len(rows[-1]) + 1:
+        header[joined[0] : joined[0] + 2] = [" ".join(header[joined[0] : joined[0] + 2])]
+    return header
 
 
 def _guess(rows: list[list[str]]) -> tuple[int | None, int]:
@@ -162,12 +174,14 @@ def _guess(rows: list[list[str]]) -> tuple[int | None, int]:
         """How well row i names the columns: a row of units repeats itself, and a title is short."""
         row = [bare(cell) for cell in rows[i]]
         named = [c for c in numbers if c < len(row) and row[c]]
-        if "stamp" in kinds[i] or len(named) < max(1, len(numbers) - 1):
+        if kinds[i][0] == "stamp" or len(named) < max(1, len(numbers) - 1):
             return 0, 0
-        if any(kinds[i][c] == "number" for c in named) and (
-            kinds[i][0] != "word" or usual[0] == "gap"
-        ):
-            return 0, 0
+        if any(kinds[i][c] == "number" for c in named):
+            # Names may be numbers, such as those of stations, beside a word for the first column.
+            whole = all(row[c].isdecimal() for c in named if c)
+            titled = usual[0] == "stamp" or whole or keyword(row[0]) in ("t", "x", "time")
+            if kinds[i][0] != "word" or usual[0] == "gap" or not titled:
+                return 0, 0
         used = {row[c] for c, kind in enumerate(usual[: len(row)]) if kind != "gap"} - {""}
         return len(used), -abs(len(row) - len(usual))
 
@@ -179,16 +193,20 @@ def _guess(rows: list[list[str]]) -> tuple[int | None, int]:
             if best is not None and merit(best)[0]:
                 return rows.index(rows[best]), start
     first, *below = [[bare(cell) for cell in rows[i]] for i in data[:20]]
-    counting = [str(i) for i in range(len(first) + 1)]
-    numbered = first in (counting[:-1], ["", *counting[:-2]]) and len(first) > 1
-    if numbered and any(re.search(r"[.,]", cell) for row in below for cell in row):
-        return data[0], data[0] + 1  # the header that pandas writes for unnamed columns
-    return None, data[0]
+    counting = first == [str(i) for i in range(len(first))]
+    indexed = not first[0] and all(row[0] for row in below) and "".join(first).isdecimal()
+    decimals = any(re.search(r"[.,]", cell) for row in below for cell in row)
+    if len(first) > 1 and decimals and (counting or indexed):
+        return data[0], data[0] + 1  # the header that pandas writes for numbered columns
+    # A first row with a flaw in it is still data, and must not pass for a title.
+    flawed = [i for i in numeric if len(rows[i]) == len(first) <= 2 * kinds[i].count("number")]
+    return None, min([data[0], *flawed]) if usual[0] == "number" else data[0]
 
 
 def streamed_table(stream: Any, names: Sequence[str]) -> Table:
     """The table on a live stream, known from its header or first row without reading further."""
-    lines, titles = lines_of(stream, names), []
+    lines = lines_of(stream, names)
+    titles: list[list[str]] = []
     for number, line in enumerate(itertools.islice(lines, HEAD_LINES), 1):
         marks = [mark for mark in DELIMITERS if mark in line.strip(" ")] + [""]
         splits = {mark: next(split([line], mark), (0, []))[1] for mark in marks}

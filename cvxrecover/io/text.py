@@ -34,7 +34,7 @@ _CLOCK = re.compile(r"\d\d?:\d\d\S*|[AP]M|UTC|\[.*\]|\(.*\)")
 # Bytes that are not UTF-8 are most often a Western code page's degree or micro sign.
 codecs.register_error(
     "cvxrecover-legacy",
-    lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end),  # type: ignore[attr-defined]
+    lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end),  # type: ignore[attr-defined, union-attr]
 )
 
 
@@ -46,7 +46,7 @@ def encoding_of(start: bytes, names: Sequence[str] = ()) -> str:
     even, odd = start[:400:2].count(0), start[1:400:2].count(0)
     if max(even, odd) > len(start[:400]) / 4 and min(even, odd) < max(even, odd) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
-    if b"\0" in start.rstrip(b"\0")[:400]:
+    if start.rstrip(b"\0")[:400].count(0) > 3:
         raise InputError("is not text, nor a format that its suffix or first bytes tell")
     foreign = [name.casefold() for name in names if not name.isascii()]
     for encoding in ("utf-8", *_CODE_PAGES.split()) if foreign else ():
@@ -139,7 +139,7 @@ def delimiter_of(lines: Sequence[str]) -> str:
     alone = [bool(readings_of(line)) for line in filled]
     if best == "," and not alone[0] and "," not in filled[0] and all(alone[1:]):
         return ""  # one named column with decimal commas
-    return best if scores.get(best) else ""
+    return best if best != " " or scores[best] else ""
 
 
 def _cells_of(line: str, delimiter: str) -> list[str]:

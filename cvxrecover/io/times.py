@@ -11,7 +11,8 @@ from cvxrecover.errors import warn
 
 _COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:T?([0-2]\d)([0-5]\d)([0-5]\d)?)?")
 _WRITTEN = re.compile(
-    r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})(?:[ T]+(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([AP]M)?)?",
+    r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})"
+    r"(?:[ T]+(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([AP]M)?)?",
     re.IGNORECASE,
 )
 

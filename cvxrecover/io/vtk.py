@@ -160,7 +160,8 @@ def _check_declared_size(file: Path) -> None:
 
 
 def _piece(dataset: Any) -> Piece:
-    data, ghosts = {}, {}
+    data = {}
+    ghosts: dict[str, Array] = {}
     for location, arrays in (("point", dataset.point_data), ("cell", dataset.cell_data)):
         for name in arrays.keys():  # noqa: SIM118 (not a dict)
             values = np.asarray(arrays[name])

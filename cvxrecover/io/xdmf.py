@@ -232,17 +232,17 @@ class _Document:
         family, degree = attribute.get("ElementFamily"), attribute.get("ElementDegree")
         if (family, degree) not in (("CG", "1"), ("DG", "0")):
             raise InputError(
-                f"{attribute.get('Name')} is a DOLFIN checkpoint of {family} elements of degree "
-                f"{degree}; only CG 1 and DG 0 are read, so write it with XDMFFile.write"
+                f"{attribute.get('Name')} is a DOLFIN checkpoint of {family} elements of "
+                f"degree {degree}; only CG 1 and DG 0 are read, so write it with XDMFFile.write"
             )
         cells = self._array(self._children(topology, "DataItem")[0]).astype(np.int64)
         dofs, vector = (self._array(item).ravel() for item in items[:2])
         local = vector[dofs.astype(np.int64)].reshape(len(cells), -1)
         if degree == "0":
             return local
-        local = local.reshape(len(cells), -1, cells.shape[1])  # component by component
-        values = np.empty((cells.max() + 1, local.shape[1]))
-        values[cells] = local.swapaxes(1, 2)
+        nodal = local.reshape(len(cells), -1, cells.shape[1])  # component by component
+        values = np.empty((cells.max() + 1, nodal.shape[1]))
+        values[cells] = nodal.swapaxes(1, 2)
         return values
 
 

@@ -13,7 +13,7 @@ from cvxrecover.io.files import xml_text
 from cvxrecover.io.times import joined_axis
 from cvxrecover.io.vtk import as_mesh
 from cvxrecover.io.xdmf import TOPOLOGIES
-from cvxrecover.spaces.layout import Layout
+from cvxrecover.spaces.layout import Field, Layout
 from cvxrecover.spaces.mesh import Mesh
 
 _ATTRIBUTE_TYPES = {1: "Scalar", 2: "Vector", 3: "Vector", 6: "Tensor6", 9: "Tensor"}
@@ -26,7 +26,8 @@ def write_xdmf(path: Path, layout: Layout, blocks: Iterable[Block]) -> Path:
     if ":" in heavy.name:
         raise InputError(f"{path}: XDMF cannot refer to a file with a colon in its name")
     order = slice(None) if mesh.cell_numbers is None else mesh.cell_numbers
-    rows, stamps, columns = 0, [], []
+    rows, stamps = 0, []
+    columns: list[tuple[str, Field, tuple[int, ...]]] = []
 
     def item(name: str, shape: tuple[int, ...], number: str = "Float") -> str:
         return (

@@ -14,6 +14,7 @@ from cvxrecover.errors import InputError
 from cvxrecover.spaces.mesh import Mesh, nearest_sites
 
 _PLACES = {"longitude": 0, "x": 0, "latitude": 1, "y": 1, "z": 2}
+_CUBE = [(z, y, x) for z in (0, 1) for y, x in ((0, 0), (0, 1), (1, 1), (1, 0))]
 _SPELLINGS = {"lon": "longitude", "long": "longitude", "lng": "longitude", "lat": "latitude"}
 
 
@@ -145,8 +146,8 @@ class Grid:
         shape = (len(positions), self.count())
         rows = sparse.csr_array(shape)
         for corner in itertools.product(*brackets):
-            places, weights = zip(*corner, strict=True)
-            where = (np.arange(len(positions)), np.ravel_multi_index(places, self.shape))
+            ends, weights = zip(*corner, strict=True)
+            where = (np.arange(len(positions)), np.ravel_multi_index(ends, self.shape))
             rows = rows + sparse.csr_array((np.prod(weights, axis=0), where), shape=shape)
         rows.eliminate_zeros()
         return rows
@@ -159,12 +160,8 @@ class Grid:
         numbers = np.arange(self.count()).reshape(self.shape).squeeze()
         if not 1 <= numbers.ndim <= 3 or (self.curved and numbers.ndim == 1):
             return Mesh(sites)
-        ring = [(0, 0), (0, 1), (1, 1), (1, 0)]
-        kind, corners = [
-            ("line", [(0,), (1,)]),
-            ("quad", ring),
-            ("hexahedron", [(k, *corner) for k in (0, 1) for corner in ring]),
-        ][numbers.ndim - 1]
+        kind = ("line", "quad", "hexahedron")[numbers.ndim - 1]
+        corners = [corner[-numbers.ndim :] for corner in _CUBE[: 2**numbers.ndim]]
         ends = (slice(None, -1), slice(1, None))
         nodes = [numbers[tuple(ends[i] for i in corner)].ravel() for corner in corners]
         return Mesh(sites, {kind: np.column_stack(nodes)})

@@ -167,7 +167,7 @@ class Mesh:
 
 
 def nearest_sites(sites: Array, positions: Array, quietly: bool = False) -> sparse.csr_array:
-    """Rows that read the site nearest to each position; empty if it is beyond the sites' spacing."""
+    """Rows that read the site nearest to each position; empty beyond the sites' spacing."""
     from scipy.spatial import cKDTree
 
     tree = cKDTree(sites)
