@@ -25,6 +25,10 @@ _HOMES = {
     "Mesh": "spaces.mesh",
     "read_snapshots": "io.snapshots",
     "read_readings": "io.readings",
+    "plot_field": "report.plots",
+    "plot_sensors": "report.plots",
+    "plot_decay": "report.plots",
+    "plot_history": "report.plots",
 }
 __all__ = ["InputError", "RecoveryWarning", "SolverError", "__version__", *_HOMES]
 
