@@ -109,12 +109,10 @@ def predict(
 
 def _usable_level(recovery: "Recovery", level: float | None, insist: bool) -> float | None:
     """The level of the bounds, or None where the model has none and none were insisted on."""
-    import numpy as np
 
     level = 0.95 if level is None else level
     try:
-        with warnings.catch_warnings(action="ignore"):
-            recovery.predict(np.zeros(len(recovery.sensor_names)), return_bounds=True, level=level)
+        recovery.error_bound(level)
     except InputError as error:
         if insist:
             raise
@@ -153,12 +151,13 @@ class _Run:
         absent = np.isnan(values)
         empty = absent.all(1)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*no reading")  # told once, in `report`
+            warnings.filterwarnings("ignore", "no reading in")  # told once, in `report`
             if self.level is None:
                 block = Block(self.recovery.predict(values), times)
             else:
                 fields, bounds = self.recovery.predict(values, return_bounds=True, level=self.level)
-                block, self.kind = Block(fields, times, bounds.pointwise, bounds.norm), bounds.kind
+                block = Block(fields, times, bounds.pointwise, bounds.norm)
+                self.kind = self.kind if empty.all() else bounds.kind
             check = self.recovery.check(values)
         gaps = zip(self.recovery.sensor_names, absent[~empty].sum(0).tolist(), strict=True)
         new_gaps = {name: count for name, count in gaps if count}

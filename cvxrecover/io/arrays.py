@@ -168,7 +168,9 @@ def _with_series(arrays: dict[str, Any]) -> dict[str, Any]:
     joined = dict(arrays)
     for pattern, steps in families.items():
         if len(steps) > 3 and len({step.shape for step in steps.values()}) == 1:
-            joined = {name: array for name, array in joined.items() if name not in steps}
+            # Matrices side by side, such as run1 to run4, may as well be whole sets of snapshots.
+            if "/" in pattern or all(map(is_vector, steps.values())):
+                joined = {name: array for name, array in joined.items() if name not in steps}
             joined[pattern] = _Stack(list(steps.values()))
     return joined
 
@@ -180,7 +182,11 @@ def array_contents(arrays: dict[str, Any], format: str) -> Contents:
     data = [name for name in numeric if name not in known.values()] or list(numeric)
     likely = [name for name in data if name.casefold() in ("snapshots", "fields")]
     likely = likely or [name for name in data if not is_vector(arrays[name])] or data
-    own = geometries(arrays) if len(arrays) > 1 else []
+    try:
+        own = geometries(arrays) if len(arrays) > 1 else []
+    except InputError as error:
+        warn(f"the file's coordinates are not used: {error}")
+        own = []
     extras: dict[str, Array] = {
         role: whole(arrays[known[role]], role)
         for role in ("time", "components", "parameters")

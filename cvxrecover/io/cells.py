@@ -17,7 +17,8 @@ _NUMBER = {
 _TIDY = str.maketrans("−–’EDd", "--'eee")
 _LEDGER_NEGATIVE = re.compile(r"\((\d[\d.,]+)\)|(\d[\d.,]*)-")
 _STAMP = re.compile(
-    r"\d[-/.]\d\d?[-/.]\d|\d:\d\d|^\d{4}-\d\d$|\d{8}T\d|\d[- ][A-Za-z]{3,9}\.?[- ]\d\d|\d, \d{4}|\d年"
+    r"\d[-/.]\d\d?[-/.]\d|\d:\d\d|^\d{4}-\d\d$|\d{8}T\d"
+    r"|\d[- ][A-Za-z]{3,9}\.?[- ]\d\d|\d, \d{4}|\d年"
 )
 _STAMP_START = re.compile(
     r"\d|(mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[,. ]",
@@ -99,7 +100,7 @@ class Numbers:
             return found[written]
         raise InputError(
             f"{cell.strip()!r} may be {found[',']:g} or {found['.']:g}; "
-            "say which with --decimal comma or point (decimal= in Python)"
+            "write it with a decimal point or, for readings, pass --decimal comma or point"
         )
 
 

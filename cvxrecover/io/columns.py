@@ -16,7 +16,7 @@ from cvxrecover.io.table import Table, column_kinds, is_blank, is_comment
 from cvxrecover.io.text import Row
 
 _TIME_NAME = re.compile(
-    r"(utc|local|elapsed)?(date|time|datum|zeit|uhrzeit|heure|fecha|hora|temps)"
+    r"(utc|local|elapsed)?(date|time|datum|zeit|uhrzeit|heure|fecha|hora)"
     r"([-/]?(time|stamp|utc|local|stempel|s|sec|ms|min|h))*|xvalue|epoch"
 )
 _SUMMARY = re.compile(

@@ -15,7 +15,7 @@ _SUFFIXES = {
     "HDF5": ".h5 .hdf5 .hdf .he5",
     "NetCDF": ".nc .nc4 .cdf .netcdf",
     "XDMF": ".xdmf .xmf",
-    "VTK": ".pvd .series .pvtu .pvtp .pvti .pvtr .pvts .vtm .vtu .vtp .vti .vtr .vts .vtk .vtkhdf",
+    "VTK": ".pvd .series .pvtu .pvtp .pvti .pvtr .pvts .vtm .vtu .vtp .vti .vtr .vts .vtk ",
     "Gmsh": ".msh",
     "Matrix Market": ".mtx",
     "table": ".csv .tsv .txt .dat .xlsx .xlsm",

@@ -30,7 +30,7 @@ _CELLS_AT_ONCE = 2**16
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """`values` (rows, m), NaN for a gap; the columns' `names`; `times`, as numbers or as written."""
+    """`values` (rows, m), NaN for a gap; the columns' `names`; `times` as numbers or as text."""
 
     values: Array
     names: tuple[str, ...]

@@ -141,8 +141,7 @@ def _entries(path: PathLike, table: Table, meanings: dict[str, str]) -> list[Ent
             try:
                 entry[key] = numbers.read(cell, places.get(key, 0))
             except InputError as error:
-                doubt = str(error).partition(";")[0]
-                raise InputError(f"line {line}: {doubt}; write it with a decimal point") from None
+                raise InputError(f"line {line}, column {key}: {error}") from None
             if entry[key] is None and kind_of(cell) != "gap":
                 raise InputError(f"line {line}, column {key}: {cell!r} is not a number")
         entries.append(entry | {"line": line})

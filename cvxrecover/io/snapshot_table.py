@@ -15,6 +15,17 @@ from cvxrecover.io.readings import read_readings
 from cvxrecover.io.table import open_table
 from cvxrecover.spaces.grid import role_of
 
+_COUNTERS = (
+    "step",
+    "timestep",
+    "index",
+    "id",
+    "sample",
+    "snapshot",
+    "record",
+    "node",
+    "nodenumber",
+)
 _AXES = ("x", "longitude", "y", "latitude", "z")
 
 
@@ -34,7 +45,8 @@ def _read(file: Path) -> _Sheet:
     coordinates = {axis: found.values[:, roles.index(axis)] for axis in _AXES if axis in roles}
     if not {"x", "longitude"} & coordinates.keys() or len(coordinates) == len(roles):
         roles, coordinates = [""] * len(roles), {}
-    data = [c for c, role in enumerate(roles) if not role]
+    counted = bool(header) and keyword(found.names[0]) in _COUNTERS
+    data = [c for c, role in enumerate(roles) if not role and (c or not counted)]
     names = [found.names[c] for c in data] if header else None
     return _Sheet(found.values[:, data], names, found.times, coordinates)
 

@@ -69,6 +69,8 @@ def read_snapshots(
             trained = like.origin.get("field", [f.name for f in like.fields])
             if field is None and all(name in contents.shapes for name in trained):
                 field = trained
+            elif field is None and like.origin and contents.format not in ("NumPy", "table"):
+                warn(f"{path}: does not hold {', '.join(trained)}, which the model was trained on")
             hints = Hints(
                 geometry or (None if contents.geometry else like.geometry),
                 snapshots_in,
@@ -88,8 +90,9 @@ def read_snapshots(
             return parts[0] if len(parts) == 1 else np.hstack(parts)
 
         values: Any = Rows(read, (steps, layout.size))
-        if 8 * steps * layout.size <= LOADED_BYTES:
-            values = values[:]
+        # Of a large file only the first row is read now, to refuse at once what cannot be read.
+        start = values[: steps if 8 * steps * layout.size <= LOADED_BYTES else 1]
+        values = start if len(start) == steps else values
         kept, columns = np.arange(steps), np.ones(layout.size, bool)
         if like is not None:
             columns = _like(layout, like)

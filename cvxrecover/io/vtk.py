@@ -128,14 +128,14 @@ def _pieces(file: Path) -> list[Piece]:
             if file.suffix.lower() == ".pvts":
                 reader = vtkXMLPStructuredGridReader()
                 reader.SetFileName(str(file))
-                reader.Update()
-                found = pyvista.wrap(reader.GetOutput())
             else:
-                found = pyvista.get_reader(file).read()
+                reader = pyvista.get_reader(file).reader
+            reader.Update()
         for event in caught.events:
             if event.kind == "ERROR" or re.search("Error reading|Unexpected EOF", event.alert):
-                raise ValueError(event.alert.strip().splitlines()[0][:200])
-        return [_piece(part) for part in _leaves(found) if part is not None and part.n_points]
+                raise ValueError(event.alert.strip().splitlines()[0][:100])
+        parts = _leaves(pyvista.wrap(reader.GetOutputDataObject(0)))
+        return [_piece(part) for part in parts if part is not None and part.n_points]
 
 
 def _leaves(dataset: Any) -> list[Any]:

@@ -228,7 +228,7 @@ class _Document:
             )
 
     def _function(self, attribute: Element, items: list[Element], topology: Element) -> Array:
-        """A checkpoint of legacy DOLFIN, whose values are in the order of its degrees of freedom."""
+        """A checkpoint of legacy DOLFIN, with values in the order of its degrees of freedom."""
         family, degree = attribute.get("ElementFamily"), attribute.get("ElementDegree")
         if (family, degree) not in (("CG", "1"), ("DG", "0")):
             raise InputError(

@@ -116,7 +116,7 @@ def test_an_xdmf_series_from_meshio(tmp_path, monkeypatch):
 def test_a_structured_xdmf_grid_agrees_with_vtk(tmp_path):
     np.arange(24, dtype=">f8").tofile(tmp_path / "u.bin")
     (tmp_path / "a.xdmf").write_text(
-        """<Xdmf Version="2.0"><Domain><Grid Name="g">
+        """<Xdmf Version="2.0"><Domain><Grid Name="g"><Time Value="0"/>
         <Topology TopologyType="3DCoRectMesh" Dimensions="2 3 4"/>
         <Geometry GeometryType="ORIGIN_DXDYDZ"><DataItem Dimensions="3">1 2 3</DataItem>
         <DataItem Dimensions="3">4 5 6</DataItem></Geometry><Attribute Name="u" Center="Node">

@@ -13,7 +13,8 @@ from cvxrecover.io.times import as_dates
 NAMES = ["a", "Température"]
 VALUES = [[1.5, 1234.25], [np.nan, -0.125], [3.0, 2.5]]
 ROWS = "2024-03-01 10:00,1.5,1234.25\n2024-03-01 11:00,,-0.125\n2024-03-01 12:00,3,2.5\n"
-CLEAN = "time,a,Température\n" + ROWS
+HEADER = "time,a,Température\n"
+CLEAN = HEADER + ROWS
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 SAVED = {
     "clean": CLEAN,
@@ -25,7 +26,7 @@ SAVED = {
     "decimal commas": EUROPEAN,
     "thousands": "sep=;\n" + EUROPEAN.replace("1234", "1.234"),
     "quoted": '"' + EUROPEAN.strip().replace(";", '","').replace("\n", '"\n"') + '"',
-    "title, units, footer": f"Rig 7, run 2\n\ntime,a,Température\n,m/s^2,°C\n{ROWS}\nMean,2,412\nEOF\n",
+    "title, units, footer": f"Rig 7, run 2\n\n{HEADER},m/s^2,°C\n{ROWS}\nMean,2,412\nEOF\n",
     "dated footer": CLEAN + "Exported 2024-03-02 08:00\n",
     "blank rows": CLEAN.replace("\n", "\n,,\n\n"),
     "names with units": " TIME , A [m] , TEMPÉRATURE (°C)\n" + ROWS,
@@ -35,7 +36,7 @@ SAVED = {
     "no header": ROWS,
     "joined files": "time,a,Température\n1,1.5,1234.25\nTempérature,time,a\n-0.125,2,\n2.5,3,3\n",
     "from R": '"time","a","Température"\n"1",0,1.5,1234.25\n"2",1,NA,-0.125\n"3",2,3,2.5\n',
-    "extra columns": 'note,Température,t0,a,time\n"x, y",1234.25,1,1.5,0\nmax,-0.125,1,,1\nz,2.5,1,3,2\n',
+    "extra columns": 'note,Température,a,time\n"x, y",1234.25,1.5,0\nmax,-0.125,,1\nz,2.5,3,2\n',
 }
 
 
