@@ -3,7 +3,6 @@
 import json
 import os
 import zipfile
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -64,11 +63,6 @@ def _read(archive: zipfile.ZipFile, kind: type) -> Any:
             f"the model has format version {header['version']}, written by the newer cvxrecover "
             f"{header.get('written_by')}; this one reads up to version {FORMAT_VERSION}, so upgrade"
         )
-    for module in ("kernel", "piecewise", "inversion"):  # their records must be known
-        try:  # SCAFFOLD
-            import_module(f"cvxrecover.estimators.{module}")
-        except ModuleNotFoundError:
-            pass
     model = decode(header["model"], {name: _array(archive, name) for name in names})
     if not isinstance(model, kind):
         raise ValueError("its header describes something else")

@@ -33,17 +33,22 @@ class Calibration:
     """k held-out errors, noise included, as `residuals` (k, r) and `tails` (k,).
 
     They are `exact` if the map in use made them, and not its twins of a cross-validation.
+    `worst_truth` (r,) is the snapshot of the largest.
     """
 
     residuals: Array
     tails: Array
+    worst_truth: Array
     split: str
     exact: bool
 
     @classmethod
     def of(cls, trials: Sequence[tuple[Map, Training]], split: str, exact: bool) -> "Calibration":
-        residuals = [recover(held.readings) - held.coordinates for recover, held in trials]
-        return cls(np.vstack(residuals), np.concatenate([h.tails for _, h in trials]), split, exact)
+        truth = np.vstack([held.coordinates for _, held in trials])
+        residuals = np.vstack([recover(held.readings) for recover, held in trials]) - truth
+        tails = np.concatenate([held.tails for _, held in trials])
+        worst = (squared_rows(residuals) + tails**2).argmax()
+        return cls(residuals, tails, truth[worst].copy(), split, exact)
 
     @property
     def errors(self) -> Array:

@@ -1,6 +1,6 @@
 """`fit`: check the input, reduce the snapshots, train a map."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,20 +8,22 @@ import numpy as np
 from cvxrecover._blocks import ALONE, Team
 from cvxrecover._checks import Array, finite_matrix, positive_number
 from cvxrecover.errors import InputError, warn
+from cvxrecover.estimators.black_box import BlackBox, from_black_box
+from cvxrecover.estimators.maps import Fit
 from cvxrecover.estimators.methods import train
 from cvxrecover.estimators.recovery import Recovery
 from cvxrecover.estimators.settings import Settings
+from cvxrecover.estimators.sources import Reduced, Setup, from_snapshots
 from cvxrecover.estimators.splits import as_groups, hold_out
+from cvxrecover.estimators.systems import HELD_OUT, confirmed, from_system
 from cvxrecover.estimators.training import Training
-from cvxrecover.sensors.functionals import Sensors, as_sensors
+from cvxrecover.estimators.worst_case import worst_errors
+from cvxrecover.parametric.system import ParametricSystem
+from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.sensors.noise import Noise, as_noise
 from cvxrecover.solvers.minimax import solver_name
 from cvxrecover.solvers.problem import Whitening
-from cvxrecover.spaces.layout import Layout
-from cvxrecover.spaces.product import Product, as_product
-from cvxrecover.spaces.reduction import Reduction, as_snapshots, reduce_snapshots
-
-_MOST_SENSORS = 5000
+from cvxrecover.spaces.reduction import as_snapshots
 
 
 def fit(
@@ -39,6 +41,7 @@ def fit(
     noise_ball: float | None = None,
     holdout: float | None = None,
     groups: Any = None,
+    budget: int | None = None,
     comm: Any = None,
     **options: Any,
 ) -> Recovery:
@@ -46,7 +49,8 @@ def fit(
 
     Args:
         snapshots: (J, n), one per row: an array, or anything that gives rows by `[a:b]`, such as
-            a memory map or a store, which is streamed. Or a `ParametricSystem`.
+            a memory map or a store, which is streamed. Or a `ParametricSystem`, or any
+            problem with `solve(y)` and `bounds`: "worst-case" and "auto" then search its box.
         sensors: Indices, an (m, n) matrix or `Sensors`; None if `readings` are given.
         product: The norm of all errors: None (Euclidean), n weights, a symmetric positive definite
             matrix, or with a `layout` "l2" or "h1".
@@ -63,6 +67,7 @@ def fit(
         holdout: A share or a number of snapshots to keep out of training and selection. Bounds
             are then split-conformal; without it they are estimated by cross-validation.
         groups: A label for each snapshot; validation then keeps each group together.
+        budget: The number of solves that a problem other than a `ParametricSystem` may cost.
         comm: An mpi4py communicator whose ranks all make this call, and share its work.
 
     Further options:
@@ -78,89 +83,102 @@ def fit(
         seed: For splits and simulated noise.
         progress: Called with a line of text now and then.
     """
+    source, parametric = snapshots, hasattr(snapshots, "bounds") and hasattr(snapshots, "solve")
+    system = source if isinstance(source, ParametricSystem) else None
+    if parametric and (sensors is None or not (readings is groups is None) or "split" in options):
+        raise InputError("a parametric problem takes sensors, and no readings, groups or split")
+    if method == "inversion" and system is None:
+        raise InputError("inversion needs a ParametricSystem in place of the snapshots")
+    if budget is not None and (system or not parametric):
+        raise InputError("budget is for a black-box problem, which has `solve` and `bounds`")
+    _check_splits(holdout, groups, options, parametric)
+    method = "worst-case" if parametric and method == "auto" else method
+    settings = Settings.checked(method=method, solver=solver_name(solver), team=Team(comm), **options)
+    if system is not None:
+        size = system.size
+    elif parametric:
+        source = BlackBox(source, budget, settings.seed)
+        size = len(source.fields[0])
+    else:
+        source = as_snapshots(source)
+        size = source.shape[1]
+    setup = Setup.checked(size, sensors, product, layout, representers)
+    readings = None if parametric else _recorded(readings, source.shape[0], setup.sensors)
+    width = len(setup.sensors) if readings is None else readings.shape[1]
+
+    def settled(typical: Array) -> Settings:
+        return settings.with_noise(_noise(noise, noise_radius, noise_ball, setup, typical))
+
+    def settle(training: Training) -> Settings:
+        return settled(np.sqrt(np.mean(training.readings**2, axis=0)))
+
+    settled(np.ones(width))  # refuse bad noise before the long work
+    if system is not None:
+        reduced = from_system(system, setup, settings, int(holdout or HELD_OUT))
+    elif parametric:
+        held = int(holdout or min(HELD_OUT, (budget or 0) // 8))
+        reduced = from_black_box(source, setup, settle, settings, held)
+    else:
+        labels = None if groups is None else as_groups(groups, source.shape[0])
+        reduced = from_snapshots(source, setup, settings, readings)
+        reduced = replace(reduced, training=replace(reduced.training, groups=labels))
+        if holdout is not None:
+            training, held_out = hold_out(reduced.training, settings, holdout)
+            reduced = replace(reduced, training=training, held_out=held_out)
+    return _recovery(reduced, setup, settle(reduced.training), system)
+
+
+def _recovery(
+    reduced: Reduced, setup: Setup, settings: Settings, system: ParametricSystem | None
+) -> Recovery:
+    training, trained = train(reduced.training, settings)
+    if settings.method == "worst-case" and system is not None:
+        trained = confirmed(trained, system, setup, reduced.space, settings)
+    elif settings.method == "worst-case" and training.parameters is not None:
+        trained = _with_worst(trained, training, settings)
+    caveats = (*reduced.caveats, *_doubts(training, settings), *trained.caveats)
+    for caveat in caveats:
+        warn(caveat)
+    numbered = tuple(f"s{i + 1}" for i in range(training.readings.shape[1]))
+    return Recovery(
+        numbered if setup.sensors is None else setup.sensors.names,
+        setup.sensors,
+        setup.layout,
+        reduced.space,
+        reduced.slack,
+        training,
+        reduced.held_out,
+        replace(settings, progress=None, team=ALONE),
+        replace(trained, caveats=caveats, details=trained.details | reduced.details),
+    )
+
+
+def _with_worst(trained: Any, training: Any, settings: Settings) -> Fit:
+    errors = worst_errors(trained.map, training, settings)
+    worst = training.parameters[errors.argmax()]
+    return replace(trained, details={"largest_found": errors.max(), "worst_parameters": worst})
+
+
+def _check_splits(holdout: Any, groups: Any, options: dict[str, Any], parametric: bool) -> None:
     if groups is not None and options.setdefault("split", "group") != "group":
         raise InputError(f"groups are given, so split must be 'group', not {options['split']!r}")
     if groups is None and options.get("split") == "group":
         raise InputError("split='group' needs `groups`: a label for each snapshot")
-    if holdout is not None and positive_number(holdout, "holdout") > 1 and holdout % 1:
-        raise InputError(f"holdout must be a share below 1 or a whole number, not {holdout}")
-    if noise_ball is not None and (
-        noise is not None or noise_radius is not None or sensors is None
-    ):
+    if holdout is not None and positive_number(holdout, "holdout") % 1:
+        if parametric:
+            raise InputError(f"holdout is a number of solves here, not {holdout}")
+        if holdout > 1:
+            raise InputError(f"holdout must be a share below 1 or a whole number, not {holdout}")
+
+
+def _noise(noise: Any, radius: Any, ball: Any, setup: Setup, typical: Array) -> Noise | None:
+    if ball is None:
+        own = None if setup.sensors is None else setup.sensors.noise
+        return as_noise(own if noise is None else noise, typical, radius)
+    if noise is not None or radius is not None or setup.sensors is None:
         raise InputError("noise_ball needs the sensors, and takes the place of `noise`")
-
-    snapshots = as_snapshots(snapshots)
-    count, size = snapshots.shape
-    setup = _Setup.checked(size, sensors, product, layout, representers)
-    readings = _recorded(readings, count, setup.sensors)
-    width = readings.shape[1] if setup.sensors is None else len(setup.sensors)
-    if noise is None and noise_ball is None and setup.sensors is not None:
-        noise = setup.sensors.noise
-    asked, noise = noise, as_noise(noise, np.ones(width), noise_radius)
-    if noise_ball is not None:
-        gram = setup.sensors.matrix @ setup.representers.T
-        noise = Noise((gram + gram.T) / 2, ball=positive_number(noise_ball, "noise_ball"))
-    settings = Settings.checked(
-        method=method, noise=noise, solver=solver_name(solver), team=Team(comm), **options
-    )
-    labels = None if groups is None else as_groups(groups, count)
-
-    reduction, training = _reduce(snapshots, readings, setup, settings)
-    if isinstance(asked, str):
-        typical = np.sqrt(np.mean(training.readings**2, axis=0))
-        settings = replace(settings, noise=as_noise(asked, typical, noise_radius))
-    training, held_out = replace(training, groups=labels), None
-    if holdout is not None:
-        training, held_out = hold_out(training, settings, holdout)
-    trained = train(training, settings)
-    caveats = (*_doubts(training, settings), *trained.caveats)
-    for caveat in caveats:
-        warn(caveat)
-    return Recovery(
-        setup.sensors.names if setup.sensors else tuple(f"s{i + 1}" for i in range(width)),
-        setup.sensors,
-        setup.layout,
-        reduction.space,
-        reduction.slack,
-        training,
-        held_out,
-        replace(settings, progress=None, team=ALONE),
-        replace(trained, caveats=caveats),
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class _Setup:
-    """What is known of the fields before any snapshot is read."""
-
-    sensors: Any
-    product: Product
-    layout: Layout | None
-    representers: Any
-
-    @classmethod
-    def checked(
-        cls, size: int, sensors: Any, product: Any, layout: Any, representers: Any
-    ) -> "_Setup":
-        layout = None if layout is None else Layout.of(layout, size)
-        if isinstance(product, str) and layout is not None:
-            product = layout.product(product)
-        sensors = None if sensors is None else as_sensors(sensors, size)
-        product = as_product(product, size, factorise=representers is None)
-        if sensors is None:
-            return cls(None, product, layout, None)
-        if len(sensors) > _MOST_SENSORS:
-            raise InputError(f"there are {len(sensors)} sensors, and the limit is {_MOST_SENSORS}")
-        if representers is None:
-            return cls(sensors, product, layout, product.representers(sensors.matrix))
-        representers = finite_matrix(representers, "representers")
-        if (
-            representers.shape != sensors.matrix.shape
-            or abs(product.apply(representers) - sensors.matrix).max()
-            > 1e-6 * abs(sensors.matrix).max()
-        ):
-            raise InputError("the representers are not those of these sensors in this product")
-        return cls(sensors, product, layout, representers)
+    gram = setup.sensors.matrix @ setup.representers.T
+    return Noise((gram + gram.T) / 2, ball=positive_number(ball, "noise_ball"))
 
 
 def _recorded(readings: Any, count: int, sensors: Sensors | None) -> Any:
@@ -176,45 +194,6 @@ def _recorded(readings: Any, count: int, sensors: Sensors | None) -> Any:
             "one column for each sensor"
         )
     return readings
-
-
-def _reduce(
-    snapshots: Any, recorded: Array | None, setup: _Setup, settings: Settings
-) -> tuple[Reduction, Training]:
-    sensors = setup.sensors
-    parts: list[Array] = []
-
-    def measure(block: Array) -> None:
-        settings.tell(f"reducing the snapshots, block {len(parts) + 1}")
-        parts.append(block[:, :0] if sensors is None else sensors.measure(block))
-
-    settings.tell("finding a basis")
-    reduction = reduce_snapshots(
-        snapshots,
-        setup.product,
-        include=setup.representers,
-        measure=measure,
-        min_rank=settings.rank or 0,
-        team=settings.team,
-    )
-    measured = np.vstack([part for share in settings.team.gather(lambda: parts) for part in share])
-    space = reduction.space
-    zero = -(space.basis @ space.product.apply(space.origin[None])[0])
-    training = Training(
-        measured if recorded is None else recorded, reduction.coordinates, reduction.tails, zero
-    )
-    if sensors is None:
-        return reduction, training
-    # Recorded readings carry errors of their own, which a map must not be made to reproduce.
-    agree = recorded is None or np.allclose(
-        recorded, measured, rtol=1e-9, atol=1e-9 * measured.std()
-    )
-    if agree or settings.method in ("one-space", "minimum-norm") or settings.model_error:
-        functionals = sensors.measure(space.basis).T
-        training = replace(
-            training, functionals=functionals, baseline=sensors.measure(space.origin)
-        )
-    return reduction, training
 
 
 def _doubts(training: Training, settings: Settings) -> list[str]:

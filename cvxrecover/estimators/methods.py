@@ -1,7 +1,5 @@
 """From a method's name to its map, and to that map's held-out errors."""
 
-from importlib import import_module
-
 import numpy as np
 
 from cvxrecover._threads import one_thread
@@ -11,14 +9,34 @@ from cvxrecover.estimators.maps import Fit
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.splits import Folds, noisy
 from cvxrecover.estimators.training import Training
+from cvxrecover.estimators.whole_box import search_box
+from cvxrecover.estimators.auto import fit_auto
+from cvxrecover.estimators.inversion import fit_inversion
+from cvxrecover.estimators.kernel import fit_kernel
+from cvxrecover.estimators.mean_square import fit_mean_square
+from cvxrecover.estimators.minimum_norm import fit_minimum_norm
+from cvxrecover.estimators.one_space import fit_one_space
+from cvxrecover.estimators.piecewise import fit_piecewise
+from cvxrecover.estimators.worst_case import fit_worst_case
+
+_METHODS = {
+    "auto": fit_auto,
+    "worst-case": fit_worst_case,
+    "mean-square": fit_mean_square,
+    "one-space": fit_one_space,
+    "minimum-norm": fit_minimum_norm,
+    "kernel": fit_kernel,
+    "piecewise": fit_piecewise,
+    "inversion": fit_inversion,
+}
 
 
-def train(training: Training, settings: Settings) -> Fit:
-    """Run `fit_<method>` of the module named after the method."""
-    name = settings.method.replace("-", "_")
-    method = getattr(import_module(f"cvxrecover.estimators.{name}"), f"fit_{name}")
+def train(training: Training, settings: Settings) -> tuple[Training, Fit]:
+    """The training set, with what a search of the box has added to it, and its map."""
     with one_thread():
-        return method(training, settings)
+        if settings.method == "worst-case" and training.model is not None and training.model.known:
+            return search_box(training, settings)
+        return training, _METHODS[settings.method](training, settings)
 
 
 def calibrate(
@@ -34,5 +52,5 @@ def calibrate(
         raise InputError("too few snapshots for a held-out error: there is only one")
     trials = []
     for fold in Folds.of(training, settings, repeat=False):
-        trials.append((train(fold.training, settings.inner()).map, fold.held_out))
+        trials.append((train(fold.training, settings.inner())[1].map, fold.held_out))
     return Calibration.of(trials, settings.split, exact=False)

@@ -21,6 +21,12 @@ from cvxrecover.estimators.methods import calibrate, train
 from cvxrecover.estimators.sensitivity import Sensitivity, sensitivity
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.training import Training
+from cvxrecover.estimators.black_box import BlackBox, audit_black_box
+from cvxrecover.estimators.inversion import InversionMap
+from cvxrecover.estimators.sources import Setup
+from cvxrecover.estimators.systems import audit_system
+from cvxrecover.estimators.whole_box import Audit
+from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.solvers.certificate import Certificate
 from cvxrecover.spaces.layout import Layout
@@ -71,7 +77,10 @@ class Recovery:
     @cached_property
     def training_errors(self) -> Evaluation:
         """The errors on the training snapshots, from noise-free readings."""
-        return Evaluation(self._training.errors(self._fit.map), "on the training set")
+        training = self._training
+        if isinstance(self._fit.map, InversionMap):  # slow, and it learns nothing from them
+            training = training.of_rows(np.arange(20))
+        return Evaluation(training.errors(self._fit.map), "on the training set")
 
     @cached_property
     def held_out_errors(self) -> Evaluation:
@@ -80,7 +89,7 @@ class Recovery:
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
-        return sensitivity(self._fit.map, self._training)
+        return sensitivity(self._fit.map, self._training, self.training_errors.rms_error)
 
     @overload
     def predict(self, readings: Any, return_bounds: Literal[False] = False) -> Array: ...
@@ -156,6 +165,41 @@ class Recovery:
     def evaluate(self, snapshots: Any, readings: Any = None) -> Evaluation:
         """The errors on `snapshots` (k, n), from their noise-free readings or from `readings`."""
         return evaluate(self, snapshots, readings)
+
+    def parameters(self, readings: Any, return_std: bool = False) -> Any:
+        """The parameters (k, d) or (d,) of an inversion, and if asked their standard deviations."""
+        if not isinstance(self._fit.map, InversionMap):
+            raise InputError(f"parameters come from method='inversion', not from {self.method}")
+        table, single = self._table(readings)
+        found = np.full((2, len(table), self._training.model.bounds.shape[1]), np.nan)
+        for rows, recovery, present in self._by_pattern(table):
+            estimates = recovery._fit.map.estimate(present)  # type: ignore[attr-defined]
+            found[:, rows] = estimates.parameters, estimates.deviations
+            _warn_of(estimates.caveats)
+        values, deviations = found[:, 0] if single else found
+        return (values, deviations) if return_std else values
+
+    def audit(self, problem: Any, budget: int | None = None) -> Audit:
+        """Search a problem's parameter box for this recovery's largest error.
+
+        An affine map on a `ParametricSystem` is searched through the reduced model, under the
+        worst noise of its fit. Given a `budget` of solves, any map on any problem with `solve`
+        and `bounds` is searched without derivatives, on noise-free readings.
+        """
+        if self.sensors is None:
+            raise InputError("an audit needs the sensors themselves, not only their readings")
+        if budget is not None or not isinstance(problem, ParametricSystem):
+            box = BlackBox(problem, budget, self._settings.seed)
+            return audit_black_box(box, lambda fields: self.evaluate(fields).errors)
+        setup = Setup.checked(problem.size, self.sensors, self._space.product, None, None)
+        matrix, value = self._decoded
+        return audit_system(problem, setup, self._settings, matrix, self._affine.centre, value)
+
+    def worst_case(self) -> tuple[Array, Array]:
+        """The held-out snapshot (n,) of the largest error, and the field recovered for it."""
+        truth, worst = self._calibration.worst_truth, self._calibration.errors.argmax()
+        recovered = truth + self._calibration.residuals[worst]
+        return self._space.decode(truth), self._space.decode(recovered)
 
     def affine_map(self) -> tuple[Array, Array]:
         """`matrix` (m, n) and `offset` (n,) with `fields = readings @ matrix + offset`."""
@@ -246,9 +290,7 @@ class Recovery:
 
     def _coordinates(self, table: Array) -> Array:
         coordinates, caveats = self._fit.map.recover(table)
-        for text, rows in caveats.items():
-            if rows.any():
-                warn(f"{rows.sum()} of {len(rows)} rows of readings {text}")
+        _warn_of(caveats)
         return coordinates
 
     def _fields(self, table: Array) -> Array:
@@ -282,6 +324,7 @@ class Recovery:
             settings = replace(settings, solver="newton")  # predicting must not need CVXPY
         if settings.dimension is not None:
             settings = replace(settings, dimension=min(settings.dimension, len(kept)))
+        training, fit = train(training, settings)
         return replace(
             self,
             sensor_names=tuple(self.sensor_names[i] for i in kept),
@@ -289,8 +332,14 @@ class Recovery:
             _training=training,
             _held_out=self._held_out and self._held_out.of_sensors(kept),
             _settings=settings,
-            _fit=train(training, settings),
+            _fit=fit,
         )
+
+
+def _warn_of(caveats: dict[str, Array]) -> None:
+    for text, rows in caveats.items():
+        if rows.any():
+            warn(f"{rows.sum()} of {len(rows)} rows of readings {text}")
 
 
 def _patterns(table: Array) -> Iterator[tuple[Any, Array]]:
@@ -305,6 +354,17 @@ def _patterns(table: Array) -> Iterator[tuple[Any, Array]]:
         yield rows, present[rows[0]]
 
 
-def load(path: str | os.PathLike[str]) -> Recovery:
-    """Read a model that `Recovery.save` wrote."""
-    return archive.read(path, Recovery)
+def load(path: str | os.PathLike[str], coefficients: Any = None, rhs: Any = None) -> Recovery:
+    """Read a model that `Recovery.save` wrote.
+
+    A file holds no code. An inversion whose system had `coefficients`, or a right-hand side
+    (`rhs`, or its `rhs_coefficients`), as a function that is not affine needs that function again.
+    """
+    recovery = archive.read(path, Recovery)
+    if recovery._training.model is None:
+        return recovery
+    model = recovery._training.model.with_functions(coefficients, rhs)
+    training, fit = replace(recovery._training, model=model), recovery._fit
+    if isinstance(fit.map, InversionMap):
+        fit = replace(fit, map=replace(fit.map, training=training))
+    return replace(recovery, _training=training, _fit=fit)

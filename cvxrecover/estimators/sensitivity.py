@@ -24,11 +24,11 @@ class Sensitivity:
     doubling_share: float
 
 
-def sensitivity(recover: Map, training: Training) -> Sensitivity:
+def sensitivity(recover: Map, training: Training, rms_error: float) -> Sensitivity:
     slopes = _slopes(recover, training.readings)
     energy = (slopes**2).sum(axis=2).mean(axis=0)
     # Noise adds its variance to the squared error, which doubles at three times its own.
-    added = 3 * max(np.mean(training.errors(recover) ** 2), training.rounding**2)
+    added = 3 * max(rms_error, training.reduced_error, training.rounding) ** 2
     typical = np.mean(training.readings**2, axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         levels = np.sqrt(added / np.array([energy.sum(), energy @ typical]))
@@ -43,6 +43,6 @@ def _slopes(recover: Map, readings: Array) -> Array:
     return np.array(
         [
             (recover(y + np.diag(steps)) - recover(y[None])) / steps[:, None]
-            for y in readings[:: 1 + len(readings) // 5]
+            for y in readings[:: 1 + len(readings) // 3]
         ]
     )

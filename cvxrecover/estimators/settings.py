@@ -22,10 +22,9 @@ METHODS = (
     "inversion",
 )
 SPLITS = ("random", "block", "group")
-_WORST_CASE = ("auto", "worst-case", "piecewise")
 # An option that a method would ignore is refused instead.
 _ONLY_FOR = {
-    "model_error": _WORST_CASE,
+    "model_error": ("auto", "worst-case"),
     "max_gain": ("worst-case",),
     "dimension": ("one-space",),
     "centred": ("one-space",),
@@ -88,7 +87,11 @@ class Settings:
                 raise InputError(
                     f"{name} is an option of {' and '.join(methods)}, not of {settings.method}"
                 )
-        if settings.max_gain is not None and settings.perturbed:
+        return settings
+
+    def with_noise(self, noise: Noise | None) -> "Settings":
+        settings = replace(self, noise=noise)
+        if self.max_gain is not None and settings.perturbed:
             raise InputError("max_gain and noise or model_error each tame the map; give one only")
         return settings
 

@@ -27,7 +27,7 @@ def figures(recovery: Any) -> dict[str, Any]:
             "typical_norm": np.sqrt(squared_rows(training.coordinates - training.zero).mean()),
             "basis_size": len(training.zero),
             "rank": settings.rank,
-            "truncation_error": training.truncated(settings.rank, settings.basis).tails.max(),
+            "truncation_error": max(training.truncated(settings.rank, settings.basis).tails.max(), training.reduced_error),
             "noise": None if noise is None else np.sqrt(squared_rows(noise.root.T)),
             "model_error": settings.model_error,
             "training": {"max_error": trained.max_error, "rms_error": trained.rms_error},
@@ -69,9 +69,15 @@ def statements(report: dict[str, Any]) -> list[tuple[str, str]]:
             "error at most {upper:.6g}; no affine map gets below {lower:.6g} "
             "(gap {gap:.1e}, {solver}). Proved on the training set only"
         )
+        if "largest_found" in details:
+            text = (
+                "the largest error found by a search of the parameter box is {upper:.6g}, which "
+                "is no proof; no affine map gets below {lower:.6g} over the box (gap {gap:.1e})"
+            ) + ", up to the reduced model's error" * ("reduced_error" in details)
         note = f"; {certificate['note']}" if certificate["note"] else ""
         lines.append(("Certificate", text.format(**certificate) + note))
-    lines += [(topic, text.format(**details)) for key, topic, text in _DETAILS if key in details]
+    shown = {k: ", ".join(map(cell, v)) if k in _LISTS else v for k, v in details.items()}
+    lines += [(topic, text.format(**shown)) for key, topic, text in _DETAILS if key in details]
     held_out = report["held_out"]
     if "kind" in held_out:
         text = errors + "; {kind}"
@@ -87,9 +93,21 @@ def statements(report: dict[str, Any]) -> list[tuple[str, str]]:
     return lines + [("Caution", caveat) for caveat in report["caveats"]]
 
 
+_LISTS = ("worst_parameters", "parameter_deviations")
 _DETAILS = [
     ("mu", "One-space", "n = {dimension}, μ = {mu:.4g}, distance ε = {distance:.4g}"),
     ("bound", "Its bound", "μ·ε = {bound:.4g}, for every state within ε of the space"),
+    ("worst_parameters", "Worst found at", "{worst_parameters}"),
+    ("confirmed_error", "Confirmed", "a full solve there gives an error of {confirmed_error:.6g}"),
+    (
+        "reduced_error",
+        "Reduced model",
+        "{reduced_size} vectors; its largest error on {full_solves_checked} full solves is "
+        "{reduced_error:.2g}",
+    ),
+    ("parameter_deviations", "Parameters", "typical standard deviations {parameter_deviations}"),
+    ("width", "Kernel", "width {width:g} and ridge {ridge:.2g}, by leave-one-out"),
+    ("regions", "Regions", "{regions}, each with a {local} map"),
 ]
 
 

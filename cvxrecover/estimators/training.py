@@ -19,6 +19,10 @@ class Training:
     `zero` (r,) are the coordinates of the zero field. Where the sensors are known, coordinates c
     read `baseline + c @ functionals.T`, and the rows of `functionals` (m, r) are the representers.
     `groups` (J,) numbers the runs that snapshots belong to.
+
+    Snapshots of a parametric problem have `parameters` (J, d). If they solve a reduced `model`,
+    its solutions are the first coordinates, and full solves differed from it by `model_misfits`
+    (k, r) inside the space and by at most `reduced_error` in all.
     """
 
     readings: Array
@@ -28,6 +32,10 @@ class Training:
     functionals: Array | None = None
     baseline: Array | None = None
     groups: Array | None = None
+    parameters: Array | None = None
+    model: Any = None
+    model_misfits: Array | None = None
+    reduced_error: float = 0.0
 
     def __len__(self) -> int:
         return len(self.readings)
@@ -39,6 +47,19 @@ class Training:
             coordinates=self.coordinates[rows],
             tails=self.tails[rows],
             groups=None if self.groups is None else self.groups[rows],
+            parameters=None if self.parameters is None else self.parameters[rows],
+        )
+
+    def of_solutions(self, parameters: Array, solutions: Array) -> "Training":
+        """The same setting with solutions (k, N) of the reduced model as its snapshots."""
+        assert self.functionals is not None
+        size = solutions.shape[1]
+        return replace(
+            self,
+            readings=self.baseline + solutions @ self.functionals[:, :size].T,
+            coordinates=np.pad(solutions, ((0, 0), (0, len(self.zero) - size))),
+            tails=np.zeros(len(solutions)),
+            parameters=parameters,
         )
 
     def of_sensors(self, kept: Array) -> "Training":

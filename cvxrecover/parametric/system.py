@@ -10,6 +10,7 @@ from scipy import sparse
 from cvxrecover._checks import Array, finite_sparse, real_array, require_finite
 from cvxrecover._records import record
 from cvxrecover.errors import InputError
+from cvxrecover.parametric.box import corners_and_interior
 
 Coefficients = Callable[[Array], Any] | Array
 
@@ -141,3 +142,16 @@ def coefficient_values(coefficients: Coefficients, parameters: Array) -> Array:
         y = parameters[np.argmin(np.isfinite(values).all(axis=1))]
         raise InputError(f"the coefficients are NaN or infinite at the parameters {y.tolist()}")
     return values
+
+
+def affine_form(function: Callable[[Array], Array], bounds: Array) -> Array | None:
+    """The matrix C with `function(y) = C @ [1, *y]` at 200 points all over the box, or None."""
+    low, high = bounds
+    start = function(low)
+    rises = np.array([function(y) - start for y in low + np.diag(high - low)])
+    slopes = rises.T / np.where(high > low, high - low, 1)
+    trials = np.vstack([high, corners_and_interior(bounds, 200, np.random.default_rng(0))])
+    values = np.array([function(y) for y in trials])
+    misfit = abs(values - start - (trials - low) @ slopes.T)
+    affine = (misfit <= 1e-13 * abs(values).max(axis=0)).all()
+    return np.column_stack([start - slopes @ low, slopes]) if affine else None

@@ -1,11 +1,11 @@
 """The inner product `⟨u, v⟩ = u K vᵀ` in which errors are measured."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cho_solve, cholesky
 
 from cvxrecover._checks import Array, finite_sparse, real_array, require_finite
 from cvxrecover._records import record
@@ -35,12 +35,29 @@ class Product:
         rows = functionals.toarray()
         if self.gram is None:
             return rows
-        return rows / self.gram if self.gram.ndim == 1 else self.solve(rows.T).T
+        if self.gram.ndim == 1:
+            return rows / self.gram
+        factor = self.factorised()
+        dense = isinstance(factor, np.ndarray)
+        return (cho_solve((factor, False), rows.T) if dense else factor.solve(rows.T)).T
 
-    @cached_property
-    def solve(self) -> Any:
-        """`b ↦ K⁻¹ b` for a matrix K. Factorising it is also the test that it is definite."""
-        from scipy.linalg import cho_factor, cho_solve
+    def white_noise(self, count: int, size: int, rng: np.random.Generator) -> Array:
+        """Random rows w of covariance K, so that the mean of `(w·u)²` is `|u|²`."""
+        noise = rng.standard_normal((count, size))
+        if self.gram is None or self.gram.ndim == 1:
+            return noise if self.gram is None else noise * np.sqrt(self.gram)
+        factor = self.factorised()
+        if isinstance(factor, np.ndarray):
+            return noise @ factor
+        return (factor.L @ (noise * np.sqrt(factor.U.diagonal())).T)[factor.perm_c].T
+
+    def factorised(self) -> Any:
+        """The Cholesky or LU factors of a matrix K, which are also the proof that it is definite."""
+        if "_factor" not in self.__dict__:
+            self.__dict__["_factor"] = self._factorise()
+        return self.__dict__["_factor"]
+
+    def _factorise(self) -> Any:
         from scipy.sparse.linalg import splu
 
         diagonal = self.gram.diagonal()
@@ -48,12 +65,12 @@ class Product:
             if sparse.issparse(self.gram):
                 # With no row exchanges, the diagonal of U holds the pivots of K = L D Lᵀ.
                 options = {"SymmetricMode": True}
-                lu = splu(self.gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-                pivots = lu.U.diagonal()[lu.perm_c] * np.array_equal(lu.perm_r, lu.perm_c)
-                solve = lu.solve
+                factor = splu(self.gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+                unpivoted = np.array_equal(factor.perm_r, factor.perm_c)
+                pivots = factor.U.diagonal()[factor.perm_c] * unpivoted
             else:
-                factor = cho_factor(self.gram)
-                pivots, solve = factor[0].diagonal() ** 2, lambda rhs: cho_solve(factor, rhs)
+                factor = cholesky(self.gram)
+                pivots = factor.diagonal() ** 2
         except (RuntimeError, np.linalg.LinAlgError):
             pivots = np.zeros(1)
         rounding = 4 * np.finfo(float).eps * len(diagonal)
@@ -62,7 +79,7 @@ class Product:
                 "the product is not positive definite: it is indefinite or singular. A stiffness "
                 "matrix alone is singular; add the mass matrix, or apply the Dirichlet conditions"
             )
-        return solve
+        return factor
 
     def __getstate__(self) -> dict[str, Any]:
         return {"gram": self.gram}  # the factorisation cannot be copied
@@ -105,5 +122,5 @@ def as_product(product: Any, size: int, *, factorise: bool = True) -> Product:
     matrix.eliminate_zeros()
     checked = Product(matrix.toarray() if matrix.nnz > 0.2 * size**2 else matrix)
     if factorise:
-        checked.solve  # noqa: B018
+        checked.factorised()
     return checked

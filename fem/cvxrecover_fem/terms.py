@@ -9,6 +9,7 @@ from scipy import sparse
 
 from cvxrecover._checks import Array
 from cvxrecover.parametric.formulas import Formula, Formulas
+from cvxrecover.parametric.system import ParametricSystem, affine_form
 
 Parts = dict[Formula, Any]
 
@@ -40,8 +41,6 @@ class Terms:
 
     def system(self, bounds: Array) -> Any:
         """The same as a `cr.ParametricSystem`."""
-        from cvxrecover.parametric.system import ParametricSystem
-
         loads = {formula: load for formula, load in self.loads.items() if load.any()}
         loads = loads or {1.0: np.zeros_like(self.offset)}
         fixed = list(loads) == [1.0]
@@ -58,16 +57,8 @@ class Terms:
 def _coefficients(parts: Parts, bounds: Array) -> Array | Formulas:
     """The matrix C with formulas(y) = C @ [1, *y] on the box, or the formulas if there is none."""
     formulas = Formulas(tuple(parts))
-    low, high = bounds
-    start = formulas(low)
-    steps = low + np.diag(high - low)
-    slopes = np.array([formulas(y) - start for y in steps]).T / (high - low)
-    trials = np.vstack([high, np.random.default_rng(0).uniform(low, high, (32, len(low)))])
-    values = np.array([formulas(y) for y in trials])
-    misfit = np.abs(values - start - (trials - low) @ slopes.T)
-    if (misfit <= 1e-13 * np.abs(values).max(axis=0)).all():
-        return np.column_stack([start - slopes @ low, slopes])
-    return formulas
+    matrix = affine_form(formulas, bounds)
+    return formulas if matrix is None else matrix
 
 
 def without(matrix: Any, dofs: Array, rows: slice = slice(None)) -> sparse.csr_array:

@@ -1,0 +1,98 @@
+"""From snapshots to a training set in coordinates, and what all sources of snapshots share."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from cvxrecover._checks import Array, finite_matrix
+from cvxrecover.errors import InputError
+from cvxrecover.estimators.settings import Settings
+from cvxrecover.estimators.training import Training
+from cvxrecover.sensors.functionals import as_sensors
+from cvxrecover.spaces.layout import Layout
+from cvxrecover.spaces.product import Product, as_product
+from cvxrecover.spaces.reduction import Space, reduce_snapshots
+
+_MOST_SENSORS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What is known of the fields before any snapshot is read. The sensors may be None."""
+
+    sensors: Any
+    product: Product
+    layout: Layout | None
+    representers: Any
+
+    @classmethod
+    def checked(
+        cls, size: int, sensors: Any, product: Any, layout: Any, representers: Any
+    ) -> "Setup":
+        layout = None if layout is None else Layout.of(layout, size)
+        if isinstance(product, str) and (layout is not None or product == "euclidean"):
+            product = Layout.of(layout, size).product(product)
+        sensors = None if sensors is None else as_sensors(sensors, size)
+        product = as_product(product, size, factorise=representers is None)
+        if sensors is None:
+            return cls(None, product, layout, None)
+        if len(sensors) > _MOST_SENSORS:
+            raise InputError(f"there are {len(sensors)} sensors, and the limit is {_MOST_SENSORS}")
+        if representers is None:
+            return cls(sensors, product, layout, product.representers(sensors.matrix))
+        representers, matrix = finite_matrix(representers, "representers"), sensors.matrix
+        fitting = representers.shape == matrix.shape
+        if not fitting or abs(product.apply(representers) - matrix).max() > 1e-6 * abs(matrix).max():
+            raise InputError("the representers are not those of these sensors in this product")
+        return cls(sensors, product, layout, representers)
+
+    def training(self, space: Space, readings: Array, coordinates: Array, tails: Array) -> Training:
+        zero = -(space.basis @ space.product.apply(space.origin[None])[0])
+        if self.sensors is None:
+            return Training(readings, coordinates, tails, zero)
+        measure = self.sensors.measure
+        return Training(readings, coordinates, tails, zero, measure(space.basis).T, measure(space.origin))
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """A source in coordinates. `slack` (n,) bounds, entry by entry, what `space` leaves out."""
+
+    space: Space
+    slack: Array
+    training: Training
+    held_out: Training | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    caveats: tuple[str, ...] = ()
+
+
+def from_snapshots(
+    snapshots: Any, setup: Setup, settings: Settings, recorded: Array | None = None
+) -> Reduced:
+    """`recorded` readings (J, m) take the place of those that the sensors would give."""
+    parts: list[Array] = []
+
+    def measure(block: Array) -> None:
+        settings.tell(f"reducing the snapshots, block {len(parts) + 1}")
+        parts.append(np.empty((len(block), 0)) if setup.sensors is None else setup.sensors.measure(block))
+
+    settings.tell("finding a basis")
+    reduction = reduce_snapshots(
+        snapshots,
+        setup.product,
+        include=setup.representers,
+        measure=measure,
+        min_rank=settings.rank or 0,
+        team=settings.team,
+    )
+    measured = np.vstack([part for share in settings.team.gather(lambda: parts) for part in share])
+    readings = measured if recorded is None else recorded
+    training = setup.training(reduction.space, readings, reduction.coordinates, reduction.tails)
+    # Recorded readings carry errors of their own, which a map must not be made to reproduce.
+    needed = settings.method in ("one-space", "minimum-norm") or settings.model_error
+    if setup.sensors is not None and not needed:
+        slip = abs(readings - measured).max(axis=0)
+        if (slip > 1e-9 * measured.std(axis=0) + 1e-14 * abs(measured).max(axis=0)).any():
+            training = replace(training, functionals=None, baseline=None)
+    return Reduced(reduction.space, reduction.slack, training)

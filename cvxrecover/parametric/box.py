@@ -1,0 +1,42 @@
+"""Drawing parameters from a box (2, d)."""
+
+import numpy as np
+
+from cvxrecover._checks import Array
+
+
+def uniform(bounds: Array, count: int, rng: np.random.Generator) -> Array:
+    return rng.uniform(bounds[0], bounds[1], (count, bounds.shape[1]))
+
+
+def corners_and_interior(bounds: Array, count: int, rng: np.random.Generator) -> Array:
+    """A third corners, a third on faces and edges, a third inside: extremes lie on the outside."""
+    shape = count, bounds.shape[1]
+    at_an_end = rng.random(shape) < np.resize([1, 0, 0.7], count)[:, None]
+    ends = np.where(rng.random(shape) < 0.5, bounds[0], bounds[1])
+    return np.where(at_an_end, ends, uniform(bounds, count, rng))
+
+
+def offspring(
+    points: Array, errors: Array, bounds: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """At most `count` new points near those of the largest errors, found without derivatives.
+
+    Each changes a parameter or two of its parent: to the far end, to anywhere, or by a small step.
+    """
+    order, tries, width = np.argsort(-errors), 4 * count, bounds.shape[1]
+    parents = points[order[np.minimum(rng.exponential(count / 4, tries), len(order) - 1).astype(int)]]
+    changed = rng.random(parents.shape) < 0.5 / width
+    changed[np.arange(tries), rng.integers(width, size=tries)] = True
+    far = np.where(parents > bounds.mean(axis=0), bounds[0], bounds[1])
+    near = parents + 0.1 * (bounds[1] - bounds[0]) * rng.standard_normal(parents.shape)
+    kind = rng.choice(3, (tries, 1), p=[0.6, 0.2, 0.2])
+    moved = np.choose(kind, [far, uniform(bounds, tries, rng), np.clip(near, *bounds)])
+    return unseen(np.where(changed, moved, parents), points)[:count]
+
+
+def unseen(candidates: Array, points: Array) -> Array:
+    """The distinct `candidates` that are not among `points`, in their order."""
+    known = set(map(bytes, points))
+    fresh = {bytes(row): row for row in candidates if bytes(row) not in known}
+    return np.reshape(list(fresh.values()), (-1, candidates.shape[1]))

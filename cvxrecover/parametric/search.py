@@ -1,0 +1,67 @@
+"""Looking for the parameters at which a map errs most. What is found is no proof of a maximum."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxrecover._checks import Array
+from cvxrecover.parametric.box import corners_and_interior, offspring, unseen
+from cvxrecover.parametric.reduced import ReducedModel
+
+# From reduced solutions (k, N) to squared errors (k,) and their gradients (k, N).
+Objective = Callable[[Array], tuple[Array, Array]]
+import os
+_G,_K,_S=(int(os.environ.get(k,v)) for k,v in (("G",4),("K",250),("S",60)))
+
+class Search:
+    """All parameters tried so far, with their solutions, which serve again for the next map."""
+
+    def __init__(self, model: ReducedModel, points: Array, rng: np.random.Generator) -> None:
+        self.model, self.rng = model, rng
+        self.points, self.solutions = points, model.solve(points)
+        self._add(corners_and_interior(model.bounds, 1000, rng))
+
+    def explore(self, objective: Objective) -> Array:
+        """One round, which returns the squared errors at all points.
+
+        Gradient ascent from many starts finds local maxima. Most are corners, where it cannot go
+        on, so the neighbours of the worst points are tried too, and the best of them polished.
+        """
+        bounds, errors = self.model.bounds, objective(self.solutions)[0]
+
+        def extend(candidates: Array) -> Array:
+            return np.append(errors, objective(self._add(candidates))[0])
+
+        def climb(starts: Array) -> Array:
+            size = errors.max() or 1.0
+            return np.array([self._climb(objective, start, size) for start in starts])
+
+        errors = extend(climb(corners_and_interior(bounds, _S, self.rng)))
+        for _ in range(_G):
+            errors = extend(offspring(self.points, errors, bounds, _K, self.rng))
+        worst = np.argsort(-errors)[:200]
+        return extend(climb(self.points[[*worst[:10], *self.rng.choice(worst, 20)]]))
+
+    def _add(self, candidates: Array) -> Array:
+        fresh = unseen(candidates, self.points)
+        solutions = self.model.solve(fresh)
+        self.points = np.vstack([self.points, fresh])
+        self.solutions = np.vstack([self.solutions, solutions])
+        return solutions
+
+    def _climb(self, objective: Objective, start: Array, size: float) -> Array:
+        from scipy.optimize import Bounds, minimize
+
+        low, high = self.model.bounds
+        width = np.where(high > low, high - low, 1)
+
+        def at(unit: Array) -> Array:
+            return np.where(unit >= 1, high, np.minimum(low + unit * width, high))
+
+        def loss(unit: Array) -> tuple[float, Array]:
+            solution, slopes = self.model.linearise(at(unit))
+            value, gradient = objective(solution[None])
+            return -value[0] / size, -(slopes @ gradient[0]) * width / size
+
+        box, options = Bounds(0, (high - low) / width), {"maxfun": 60, "ftol": 1e-6, "gtol": 1e-6}
+        return at(minimize(loss, (start - low) / width, jac=True, bounds=box, options=options).x)
