@@ -12,7 +12,8 @@ from cvxrecover._checks import Array
 from cvxrecover.report.scene import Scene, pieces
 from cvxrecover.spaces.grid import Grid
 
-_SMOOTH = 6000  # a surface in 3-D is cut into at least this many flat triangles
+# Matplotlib blends colours, not values, across a triangle, so large ones are cut up.
+_SMOOTH = 4000
 
 
 def paint(
@@ -37,9 +38,9 @@ def paint(
 
     places, shown = pieces(scene, values, location, cut)
     corners = scene.page(places)
+    while corners.shape[1] == 3 and len(corners) < _SMOOTH:
+        corners, shown = _quartered(corners), _quartered(shown)
     if scene.dimension == 3:
-        while corners.shape[1] == 3 and len(corners) < _SMOOTH:
-            corners, shown = _quartered(corners), _quartered(shown)
         far_first = np.argsort(corners[..., 2].mean(axis=1))
         corners, shown = corners[far_first], shown[far_first]
     flat, means = corners[..., :2], shown.mean(axis=1)

@@ -4,8 +4,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import Collection
 from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
@@ -109,9 +112,16 @@ def plot_sensors(
             if scene is None:
                 ax.set_xlabel("index")
     where = ax.get_xaxis_transform() if along_axis else ax.transData
-    style = {"color": "#d62728", "edgecolors": "white", "linewidths": 0.7, "zorder": 3}
+    style: dict[str, Any] = {"edgecolor": "white", "linewidth": 0.7, "zorder": 3}
+    if not marker.keys() & {"c", "color"}:
+        style["facecolor"] = "#d62728"
     style |= {"marker": "^" if along_axis else "o", "s": 34 if len(spots) < 100 else 10}
-    ax.scatter(*spots[:, :2].T, transform=where, clip_on=False, **(style | marker))
+    ax.scatter(
+        *spots[:, :2].T,
+        transform=where,
+        clip_on=False,
+        **(style | normalize_kwargs(marker, Collection)),
+    )
     if len(sensors) <= _MOST_NAMES if names is None else names:
         for name, spot in zip(sensors.names, spots[:, :2], strict=True):
             ax.annotate(
@@ -197,7 +207,8 @@ def _range(values: Any) -> tuple[float, float]:
 def _curve(
     ax: Axes, scene: Scene | None, field: Field, shown: Array, names: tuple[str, ...], line: Any
 ) -> None:
-    style = {"marker": "." if len(shown) <= _MOST_TICKS else "", "linewidth": 1.2} | line
+    style = {"marker": "." if len(shown) <= _MOST_TICKS else "", "linewidth": 1.2}
+    style |= normalize_kwargs(line, Line2D)
     if scene is not None:
         x = scene.places(scene.geometry.sites(field.location))[:, 0]
         order = np.argsort(x, kind="stable")

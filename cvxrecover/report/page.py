@@ -1,0 +1,206 @@
+"""One self-contained HTML page on a recovery: no script, and nothing fetched from elsewhere."""
+
+import base64
+import io
+import os
+import warnings
+from collections.abc import Iterator
+from html import escape
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from cvxrecover._atomic import atomic_path
+from cvxrecover._text import cell
+from cvxrecover._version import __version__
+from cvxrecover.estimators import summary
+from cvxrecover.estimators.recovery import Recovery
+from cvxrecover.report import evidence, figures
+from cvxrecover.report.scene import Scene
+from cvxrecover.spaces.layout import Layout
+
+_MOST_FIELDS = 6
+_MOST_SENSOR_ROWS = 200
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+body {{ font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff;
+  max-width: 58rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }}
+h1 {{ font-size: 1.7rem; line-height: 1.25; }}
+h2 {{ font-size: 1.25rem; margin-top: 2.4rem; border-bottom: 1px solid #d0d7de; }}
+img {{ display: block; width: 100%; margin: 1rem 0; }}
+.table {{ overflow-x: auto; }}
+table {{ border-collapse: collapse; margin: 0.8rem 0; font-variant-numeric: tabular-nums; }}
+th, td {{ padding: 0.25rem 1.2rem 0.25rem 0; text-align: left; vertical-align: top;
+  border-bottom: 1px solid #eaeef2; }}
+th {{ white-space: nowrap; }}
+.caution {{ background: #fff8c5; border-left: 4px solid #d4a72c; padding: 0.5rem 0.8rem; }}
+footer {{ margin-top: 3rem; color: #656d76; font-size: 0.85rem; }}
+</style>
+</head>
+<body>
+<h1>{title}</h1>
+{body}
+<footer>Written by cvxrecover {version}. Errors are norms of the whole field, in the product of
+the fit.</footer>
+</body>
+</html>
+"""
+Report = dict[str, Any]
+
+
+def write_report(recovery: Recovery, path: str | os.PathLike[str]) -> None:
+    """Write the page, whole or not at all."""
+    report, layout = recovery.summary(), Layout.of(recovery.layout, recovery.size)
+    sections = {
+        "How wrong can it be?": _bounds(recovery, report),
+        "Comparison of methods": _comparison(recovery, report),
+        "Sensors": _sensors(recovery, layout),
+        "The worst held-out case": _worst_case(recovery, report, layout),
+        "Noise sensitivity": _noise(recovery, report),
+        "Basis decay": _decay(recovery),
+        "All figures": iter([_table((), summary.statements(report))]),
+    }
+    with atomic_path(path) as scratch, warnings.catch_warnings():
+        # A name in a script that the plots' font lacks is still right in the tables.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        body = [f'<p class="caution">Caution: {escape(text)}.</p>' for text in report["caveats"]]
+        for heading, parts in sections.items():
+            body += [f"<h2>{heading}</h2>", *parts]
+        title = "Recovery of {values} values from {sensors} sensors: {method}".format(**report)
+        page = _PAGE.format(title=escape(title), body="\n".join(body), version=__version__)
+        scratch.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def _bounds(recovery: Recovery, report: Report) -> Iterator[str]:
+    held_out, certificate, details = report["held_out"], report["certificate"], report["details"]
+
+    def size(error: float) -> str:
+        norm = report["typical_norm"]
+        share = f" ({100 * error / norm:.3g}% of a typical field)" if norm else ""
+        return f"<b>{error:.4g}</b>{share}"
+
+    if held_out["bound"] is None:
+        yield f"<p><b>New states.</b> There is no bound: {escape(held_out['problem'])}.</p>"
+    else:
+        noise = "exact readings" if report["noise"] is None else "the noise that was given"
+        yield (
+            f"<p><b>New states.</b> With {noise}, 95% of new states like the snapshots have an "
+            f"error of at most {size(held_out['bound'])}. This is {escape(held_out['kind'])}. "
+            "It says nothing of states unlike them.</p>"
+        )
+    if "largest_found" in details:
+        yield (
+            "<p><b>The whole parameter range.</b> The largest error that the search found is "
+            f"{size(details['largest_found'])}. A search proves nothing of what it missed.</p>"
+        )
+    if certificate is None:
+        yield (
+            "<p><b>Training set.</b> From exact readings, the largest error is "
+            f"{size(report['training']['max_error'])}. This map has no certificate.</p>"
+        )
+    else:
+        note = f" Note: {escape(certificate['note'])}." if certificate["note"] else ""
+        yield (
+            f"<p><b>Training set.</b> No error exceeds {size(certificate['upper'])}, and no affine "
+            f"map can keep them all below {certificate['lower']:.4g}. Both are proved, for these "
+            f"snapshots only.{note}</p>"
+        )
+    if "kind" in held_out:
+        yield _image(figures.errors_figure(recovery, held_out["bound"]), "Distribution of errors")
+
+
+def _comparison(recovery: Recovery, report: Report) -> Iterator[str]:
+    if "kind" not in report["held_out"]:
+        yield "<p>There are too few snapshots to hold any out.</p>"
+        return
+    if rows := summary.comparison_rows(report):
+        source = "The map was chosen by cross-validation, on the tail"
+        noise = "Held-out errors have simulated noise; training errors have the worst noise."
+    else:
+        rows = evidence.comparison(recovery)
+        source = "The other maps were trained for this page, on the same snapshots. Compare tails"
+        noise = "Held-out errors have simulated noise; training errors have none."
+    yield (
+        f"<p>{source}: the mean of the largest 5% of held-out errors. "
+        f"{'' if report['noise'] is None else noise}</p>"
+    )
+    yield _table(summary.COMPARISON_HEADER, rows)
+    yield _image(figures.comparison_figure(rows), "The errors of the table above")
+
+
+def _sensors(recovery: Recovery, layout: Layout) -> Iterator[str]:
+    if recovery.sensors is None:
+        yield "<p>The map was trained on recorded readings, so it does not know their places.</p>"
+    else:
+        scene = Scene.of(layout.geometry)
+        remark = " There is no mesh, so values are shown in their order." * (scene is None)
+        if scene is not None and scene.dimension == 3:
+            remark = " Those inside or behind the body show through it."
+        yield f"<p>The sensors, over the mean of the snapshots.{remark}</p>"
+        figure = figures.sensors_figure(recovery, layout, layout.fields[0].name)
+        yield _image(figure, "The sensors on the domain")
+    readings = recovery._training.readings
+    rows = list(zip(recovery.sensor_names, readings.min(0), readings.max(0), strict=True))
+    which = "Each sensor" if len(rows) <= _MOST_SENSOR_ROWS else f"The first {_MOST_SENSOR_ROWS}"
+    table = _table(("sensor", "least", "greatest"), rows[:_MOST_SENSOR_ROWS])
+    yield f"<details><summary>{which}, with its readings in training</summary>{table}</details>"
+
+
+def _worst_case(recovery: Recovery, report: Report, layout: Layout) -> Iterator[str]:
+    if "kind" not in report["held_out"]:
+        yield "<p>There are too few snapshots to hold any out.</p>"
+        return
+    truth, recovered = recovery.worst_case()
+    yield (
+        f"<p>Of {len(recovery.held_out_errors.errors)} snapshots, each recovered by a map that was "
+        f"trained without it, this has the largest error, {report['held_out']['max_error']:.4g}. "
+        "The error is the recovered field minus the truth.</p>"
+    )
+    for field in layout.fields[:_MOST_FIELDS]:
+        if len(layout.fields) > 1:
+            yield f"<h3>{escape(field.name)}</h3>"
+        figure = figures.case_figure(layout, field.name, truth, recovered)
+        yield _image(figure, f"The true and the recovered {field.name}, and the error")
+    if len(layout.fields) > _MOST_FIELDS:
+        yield f"<p>These are the first {_MOST_FIELDS} of {len(layout.fields)} fields.</p>"
+
+
+def _noise(recovery: Recovery, report: Report) -> Iterator[str]:
+    assumed = "assumes exact readings" if report["noise"] is None else "was trained for noise"
+    yield (
+        f"<p>This map {assumed}. Here are its errors on training snapshots when each sensor gets "
+        "Gaussian noise in proportion to its root-mean-square reading. Read off your instruments' "
+        "accuracy: if the curves have risen by then, give that as the noise of the fit.</p>"
+    )
+    yield _image(figures.noise_figure(recovery), "Error against noise")
+
+
+def _decay(recovery: Recovery) -> Iterator[str]:
+    yield (
+        "<p>How well a few basis vectors hold the training snapshots. An affine map of m sensors "
+        "reaches only an m-dimensional space, so the curves there suggest what well-placed sensors "
+        "can give, and their slope what more sensors would gain.</p>"
+    )
+    yield _image(figures.decay_figure(recovery), "Distance of the snapshots against basis size")
+
+
+def _table(header: Any, rows: Any) -> str:
+    lines = ["".join(f"<th>{escape(name)}</th>" for name in header)] if header else []
+    for first, *others in rows:
+        cells = "".join(f"<td>{escape(cell(value))}</td>" for value in others)
+        lines.append(f"<th>{escape(first)}</th>{cells}")
+    return f'<div class="table"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
+
+
+def _image(figure: Figure, description: str) -> str:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=130)
+    data = base64.b64encode(content.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
