@@ -93,6 +93,7 @@ def geometries(arrays: dict[str, Any]) -> list[Mesh | Grid]:
     lines: dict[str, Array] = {
         role: whole(known[role]) for role in roles if math.prod(known[role].shape) > 1
     }
+    lines = {} if list(lines) == ["y"] else lines  # beside a matrix X, y is a target
     found: list[Mesh | Grid] = []
     if "points" in known:
         points = whole(known["points"], "the points")

@@ -87,6 +87,13 @@ class Numbers:
         seen = self.marks.get(column) or set().union(*self.marks.values())
         return self.stated or (min(seen) if len(seen) == 1 else None)
 
+    def agrees(self, written: str, columns: Sequence[int]) -> bool:
+        """Whether `written` is the decimal mark in all these columns."""
+        uniform = len(set().union(*self.marks.values())) < 2
+        assumed = written == "." or self.delimiter == ";"
+        marks = map(self.mark, columns[:1] if uniform else columns)
+        return all(mark == written or (mark is None and assumed) for mark in marks)
+
     def read(self, cell: str, column: int) -> float | None:
         """None if the cell holds no number."""
         found = readings_of(cell)
@@ -94,9 +101,9 @@ class Numbers:
             return next(iter(found.values()), None)
         written, mark = "," if "," in cell else ".", self.mark(column)
         sure = self.stated or self.marks.get(column) or (mark, self.delimiter) == (".", ",")
-        if mark and (sure or mark == written):
+        if mark and sure:
             return found[mark]
-        if mark is None and (written == "." or self.delimiter == ";"):
+        if self.agrees(written, [column]):
             return found[written]
         raise InputError(
             f"{cell.strip()!r} may be {found[',']:g} or {found['.']:g}; "

@@ -39,11 +39,12 @@ def time_columns(table: Table, taken: Sequence[int] = ()) -> list[int]:
     stamps = [c for c in free if kinds[c : c + 1] == ["stamp"]]
     named = [c for c in free if c < len(words) and _TIME_NAME.fullmatch(words[c])]
     named = [c for c in named if kinds[c : c + 1] != ["gap"]]
-    if not stamps + named and words[:1] == ["t"] and 0 in free:
+    lone_t = table.header is not None and re.match(r"[#% ]*t\b", "".join(table.header[:1]))
+    if not stamps + named and lone_t and words[0] == "t" and 0 in free and len(words) > 1:
         # "t" is as often a temperature, so it must come first and rise.
         first = [row[0].replace(",", ".") for row in table.sample if row]
         values = [float(cell) for cell in first if re.fullmatch(r"\s*-?[\d.]*\d([eE].?\d+)?", cell)]
-        return [0] if taken or (np.diff(values) > 0).all() else []
+        return [0] if (np.diff(values) >= 0).all() else []
     found = stamps or named
     halves = [_half(table, c, words) for c in found[:2]]
     if sorted(halves) == ["clock", "date"]:
@@ -85,11 +86,11 @@ class Columns:
                 yield np.concatenate([p[0] for p in parts]), [t for p in parts for t in p[1]]
 
     def _parts(self, rows: list[Row]) -> Iterator[tuple[Array, list[str]]]:
-        """Plain rows are converted in bulk; halving finds the few that need a closer look."""
+        """Plain rows are converted in bulk; splitting finds the few that need a closer look."""
         values = self._plain([cells for _, cells in rows])
         if values is not None:
             self._accept()
-            yield values, [self._stamp(cells) for _, cells in rows] if self.times else []
+            yield values, self._stamps([cells for _, cells in rows])
         elif len(rows) > 16:
             for start in range(0, len(rows), step := max(16, len(rows) // 8)):
                 yield from self._parts(rows[start : start + step])
@@ -98,24 +99,31 @@ class Columns:
             for line, cells in rows:
                 if (row := self._careful(line, cells)) is not None:
                     self._accept()
-                    yield np.array([row]), [self._stamp(cells)] if self.times else []
+                    yield np.array([row]), self._stamps([cells + [""] * self.width])
 
     def _accept(self) -> None:
         if self._started:
             self.skipped += self._pending
         self._started, self._pending = True, []
 
-    def _stamp(self, cells: list[str]) -> str:
-        parts = [cells[c].strip() for c in self.times if c < len(cells)]
-        return " ".join(part if part[:1].isdigit() else bare(part) for part in parts)
+    def _stamps(self, rows: list[list[str]]) -> list[str]:
+        parts = [
+            [
+                cell.rstrip() if cell[:1].isdigit() else bare(cell)
+                for cell in map(itemgetter(c), rows)
+            ]
+            for c in self.times
+        ]
+        return list(map(" ".join, zip(*parts, strict=True)))
 
     def _plain(self, rows: list[list[str]]) -> Array | None:
-        last = max(self.wanted + self.times)
-        for length in set(map(len, rows)):
-            if length <= (self.width - 1 if self.table.delimiter == " " else last) or (
-                length > self.width and any(any(r[self.width :]) for r in rows)
-            ):
-                return None
+        """The values, if every row is data and every cell an unambiguous number or a gap."""
+        needed = self.width if self.table.delimiter == " " else max(self.wanted + self.times) + 1
+        lengths = set(map(len, rows))
+        if min(lengths) < needed:
+            return None
+        if max(lengths) > self.width and any(any(row[self.width :]) for row in rows):
+            return None
         firsts = {row[0] for row in rows} if 0 not in self.wanted else ()
         if any(not cell[:1].isdigit() and self._marks_text(cell) for cell in firsts):
             return None
@@ -126,10 +134,7 @@ class Columns:
             return None
         if "," in text or "." in text:
             mark = "," if "," in text else "."
-            if any(
-                self.numbers.mark(c) not in (mark, None if mark == "." else "")
-                for c in self._marked()
-            ):
+            if not self.numbers.agrees(mark, self.wanted):
                 return None
             if mark == ",":
                 if "." in text:
@@ -147,11 +152,6 @@ class Columns:
         unusual = np.isinf(values).any() or np.isnan(values).all(1).any()
         return None if unusual or repeats else values
 
-    def _marked(self) -> list[int]:
-        """Enough columns to meet every decimal mark in use."""
-        uniform = len(set().union(*self.numbers.marks.values())) < 2
-        return self.wanted[:1] if uniform else self.wanted
-
     def _marks_text(self, cell: str) -> bool:
         """Whether a first cell marks its row as something other than data."""
         if is_comment([cell]) or (_SUMMARY.match(bare(cell)) and not self._rows_have_names):
@@ -164,22 +164,11 @@ class Columns:
             return None
         picked = [cells[c] if c < len(cells) else "" for c in self.wanted]
         kinds = [kind_of(cell) for cell in picked]
-        stamped = any(
-            kind_of(cells[c]) in ("number", "stamp") for c in self.times if c < len(cells)
-        )
-        opening = next(cell for cell in cells if cell.strip())
-        worded = kind_of(opening) == "word" and not stamped
-        note = worded and ("number" not in kinds or len(cells) <= max(self.wanted))
-        if (
-            note
-            or (worded and self._marks_text(opening))
-            or (not stamped and set(kinds) - {"gap"} == {"word"})
-        ):
+        times = [cells[c] for c in self.times if c < len(cells)]
+        stamped = any(kind_of(cell) in ("number", "stamp") for cell in times)
+        if not stamped and self._is_text(cells, picked, kinds):
             self._pending.append(line)
             return None
-        dashes = {bare(cell) for cell in cells} <= {"-", "--", "---", ""}
-        if not self._started and not stamped and "number" not in kinds and (self.times or dashes):
-            return None  # a row of units, or a rule under the header
         if not is_blank(cells[self.width :]):
             raise InputError(
                 f"line {line} has {len(cells)} cells, but the table has {self.width} columns; "
@@ -196,6 +185,22 @@ class Columns:
             self._value(line, *item)
             for item in zip(picked, kinds, self.wanted, self.names, strict=True)
         ]
+
+    def _is_text(self, cells: list[str], picked: list[str], kinds: list[str]) -> bool:
+        """Whether a row without a time stamp holds units, a note or a summary."""
+        numbers = {bare(c) for c, kind in zip(picked, kinds, strict=True) if kind == "number"}
+        opening = next(bare(cell) for cell in cells if cell.strip())
+        if not self._started:  # units; "-" and "1" stand for none
+            dashes = {bare(cell) for cell in cells} <= {"-", "--", "---", ""}
+            if dashes or (self.times and not numbers) or ("word" in kinds and numbers <= {"1"}):
+                return True
+        if len(picked) > 1 and len(set(picked)) == 1 and picked[0].strip():
+            return self._marks_text(opening)  # else all sensors are out, and say so in one word
+        short = len(cells) <= max(self.wanted)
+        if kind_of(opening) != "word" or (self._rows_have_names and not short):
+            return "word" in kinds and not numbers
+        sentence = len(opening.split()) > 2 or opening.endswith(":")
+        return not numbers or short or sentence or self._marks_text(opening)
 
     def _is_header(self, cells: list[str]) -> bool:
         """Files joined end to end repeat the header, perhaps in another order."""

@@ -170,7 +170,7 @@ def _guess(rows: list[list[str]]) -> tuple[int | None, int]:
     longest = max(reversed(runs), key=lambda run: len(set(run).intersection(data)))
     start = min(set(longest).intersection(data))
 
-    def merit(i: int) -> tuple[int, int]:
+    def merit(i: int) -> tuple[int, ...]:
         """How well row i names the columns: a row of units repeats itself, and a title is short."""
         row = [bare(cell) for cell in rows[i]]
         named = [c for c in numbers if c < len(row) and row[c]]
@@ -183,15 +183,16 @@ def _guess(rows: list[list[str]]) -> tuple[int | None, int]:
             if kinds[i][0] != "word" or usual[0] == "gap" or not titled:
                 return 0, 0
         used = {row[c] for c, kind in enumerate(usual[: len(row)]) if kind != "gap"} - {""}
-        return len(used), -abs(len(row) - len(usual))
+        return len(used), "number" not in kinds[i], -abs(len(row) - len(usual))
 
-    for run in reversed([run for run in runs if run[0] in others and run[0] < start]):
+    headers = []
+    for run in (run for run in runs if run[0] in others and run[0] < start):
         # Settings with numbers in them belong to the preamble, and the header comes after it.
         settings = [i for i in run if "number" in kinds[i] and not merit(i)[0]]
-        for candidates in ([i for i in run if i > max(settings, default=-1)], run):
-            best = max(candidates, key=merit, default=None)
-            if best is not None and merit(best)[0]:
-                return rows.index(rows[best]), start
+        naming = [i for i in run if merit(i)[0] >= min(2, max(1, len(numbers)))]
+        headers += [i for i in naming if i > max(settings, default=-1)] or naming
+    if headers:
+        return max(headers, key=merit), start
     first, *below = [[bare(cell) for cell in rows[i]] for i in data[:20]]
     counting = first == [str(i) for i in range(len(first))]
     indexed = not first[0] and all(row[0] for row in below) and "".join(first).isdecimal()

@@ -111,6 +111,13 @@ def test_tables_by_rows_and_by_columns(tmp_path):
     np.testing.assert_array_equal(columns.layout.coordinates(), POINTS)
 
 
+def test_a_table_with_a_row_for_each_time_and_point(tmp_path):
+    rows = np.c_[np.repeat(range(7), 5), np.tile(POINTS, (7, 1)), VALUES.ravel()]
+    np.savetxt(tmp_path / "long.csv", rows, header="t,x,y,p", delimiter=",")
+    found = cr.read_snapshots(tmp_path / "long.csv")
+    assert np.array_equal(found.values, VALUES) and found.times.tolist() == list(range(7))
+
+
 def test_gaps_stay_or_are_dropped_as_asked(tmp_path, either_size):
     holed = VALUES.copy()
     holed[:, 0] = holed[3, 2] = np.nan

@@ -127,6 +127,23 @@ def test_what_cannot_be_read_is_named(saved, content, message):
         cr.read_readings(saved(content), ["a", "b"])
 
 
+@pytest.mark.filterwarnings("ignore::cvxrecover.RecoveryWarning")
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("T\n1,5\n2,5\n", [[1.5], [2.5]]),
+        ("a,b\nV,1\n1,2\n", [[1, 2]]),
+        ("a,b\n1,2\nERR,ERR\n3,4\nERR,4\n", [[1, 2], [np.nan] * 2, [3, 4], [np.nan, 4]]),
+        ("a,b\n1,2\n3,4\n5,6\nTotal,12\nSaved by the rig, 2024\n", [[1, 2], [3, 4], [5, 6]]),
+        ("Serial,12345\nRate,10\na,b\n1.5,2\n2.5,3\n", [[1.5, 2], [2.5, 3]]),
+        ("time,101,102\n0,1.5,2\n1,2.5,3\n", [[1.5, 2], [2.5, 3]]),
+        (",0,1\n0,1.5,2\n1,2.5,3\n", [[1.5, 2], [2.5, 3]]),
+    ],
+)
+def test_text_and_data_are_told_apart_without_time_stamps(saved, content, values):
+    np.testing.assert_array_equal(cr.read_readings(saved(content)).values, values)
+
+
 def test_names_match_exactly_before_loosely(saved):
     file = saved("T,t,101\n1,2,3\n")
     assert cr.read_readings(file, ["t", "101", "T"]).values.tolist() == [[2, 3, 1]]

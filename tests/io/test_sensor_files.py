@@ -83,7 +83,7 @@ def test_sensors_that_a_table_cannot_describe_are_not_written(tmp_path):
 
 
 def test_matrices_in_each_format(tmp_path):
-    matrix = sparse.random_array((3, 12), density=0.5, rng=np.random.default_rng(0))
+    matrix = sparse.coo_array(np.random.default_rng(0).normal(size=(3, 12)).clip(0))
     sparse.save_npz(tmp_path / "m.npz", matrix.tocsr())
     scipy.io.mmwrite(tmp_path / "m.mtx", matrix)
     scipy.io.savemat(tmp_path / "m.mat", {"L": matrix.tocsc(), "K": np.eye(2)})
