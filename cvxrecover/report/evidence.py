@@ -1,5 +1,6 @@
 """What the report measures beyond a recovery's own summary."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,23 +20,25 @@ def comparison(recovery: Recovery) -> list[tuple[Any, ...]]:
 
     Rows are as those of `summary.comparison_rows`, but the training errors are free of noise.
     """
-    training, own = recovery._training, recovery._settings
+    # Without its parametric model, so that no search is run.
+    training, own = replace(recovery._training, model=None), recovery._settings
+    label = "searched worst-case" if "largest_found" in recovery.details else recovery.method
     common = Settings(
         noise=own.noise, rank=own.rank, basis=own.basis, split=own.split, seed=own.seed
     )
 
-    def row(label: str, held_out: Array, trained: Array, remark: str) -> tuple[Any, ...]:
-        return label, tail_error(held_out), float(held_out.max()), float(trained.max()), remark
+    def row(name: str, held_out: Array, trained: Array, remark: str) -> tuple[Any, ...]:
+        return name, tail_error(held_out), float(held_out.max()), float(trained.max()), remark
 
     rows = []
     for method in _AFFINE if training.functionals is not None else _AFFINE[2:]:
-        if method != recovery.method:
+        if method != label:
             settings = common.inner(method=method)
             fit = train(training, settings)[1]
             held_out = calibrate(fit, training, recovery._held_out, settings).errors
             rows.append(row(method, held_out, training.errors(fit.map), ""))
     mine = recovery.held_out_errors.errors, recovery.training_errors.errors
-    return [*rows, row(recovery.method, *mine, "in use")]
+    return [*rows, row(label, *mine, "in use")]
 
 
 def noise_response(recovery: Recovery, shares: Array) -> tuple[Array, Array]:

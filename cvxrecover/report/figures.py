@@ -34,7 +34,7 @@ def comparison_figure(rows: Sequence[tuple[Any, ...]]) -> Figure:
     ax.axhspan(*(np.flatnonzero(remarks)[0] + np.array([-0.5, 0.5])), color="0.92", zorder=0)
     ax.set_yticks(places, labels)
     ax.set(xlabel="error", ylim=(len(rows) - 0.5, -0.5))
-    if 0 < 20 * min(tails + trained) < max(largest + trained):
+    if 0 < 8 * min(tails + trained) < max(largest + trained):
         ax.set_xscale("log")
     else:
         ax.set_xlim(left=0)
@@ -103,7 +103,7 @@ def case_figure(layout: Layout, field: str, truth: Array, recovered: Array) -> F
         figure, (both, below) = new_figure(_WIDTH, 5, 2, sharex=True, height_ratios=(3, 2))
         plot_field(layout, truth, both, field=field, label="truth", color="0.2")
         plot_field(layout, recovered, both, field=field, label="recovered", linestyle="--")
-        plot_field(layout, recovered - truth, below, field=field, title="error", color="C3")
+        plot_field(layout, recovered - truth, below, field=field, title="Error", color="C3")
         both.set_xlabel("")
         return _finished(both)
     if (aspect := _aspect(layout)) > 1.7:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from cvxrecover._atomic import atomic_path
@@ -65,7 +66,7 @@ def write_report(recovery: Recovery, path: str | os.PathLike[str]) -> None:
         "The worst held-out case": _worst_case(recovery, report, layout),
         "Noise sensitivity": _noise(recovery, report),
         "Basis decay": _decay(recovery),
-        "All figures": iter([_table((), summary.statements(report))]),
+        "Summary of the fit": iter([_table((), summary.statements(report))]),
     }
     with atomic_path(path) as scratch, warnings.catch_warnings():
         # A name in a script that the plots' font lacks is still right in the tables.
@@ -81,11 +82,18 @@ def write_report(recovery: Recovery, path: str | os.PathLike[str]) -> None:
 def _bounds(recovery: Recovery, report: Report) -> Iterator[str]:
     held_out, certificate, details = report["held_out"], report["certificate"], report["details"]
 
+    spread = float(np.linalg.norm(recovery._training.coordinates.std(axis=0)))
+
     def size(error: float) -> str:
-        norm = report["typical_norm"]
-        share = f" ({100 * error / norm:.3g}% of a typical field)" if norm else ""
+        # Not a share of the fields' own norm, which a large mean would make look harmless.
+        share = f" ({100 * error / spread:.3g}% of that variation)" if spread > rounding else ""
         return f"<b>{error:.4g}</b>{share}"
 
+    rounding = recovery._training.rounding
+    yield (
+        f"<p>A typical snapshot has norm {report['typical_norm']:.4g}, and varies from their mean "
+        f"by {spread:.4g}: the error of using no sensors at all.</p>"
+    )
     if held_out["bound"] is None:
         yield f"<p><b>New states.</b> There is no bound: {escape(held_out['problem'])}.</p>"
     else:
@@ -97,10 +105,13 @@ def _bounds(recovery: Recovery, report: Report) -> Iterator[str]:
         )
     if "largest_found" in details:
         yield (
-            "<p><b>The whole parameter range.</b> The largest error that the search found is "
-            f"{size(details['largest_found'])}. A search proves nothing of what it missed.</p>"
+            "<p><b>The whole parameter range.</b> The largest error that a search found is "
+            f"{size(certificate['upper'])}; that proves nothing of what it missed. No affine map "
+            f"can keep every error below {certificate['lower']:.4g}"
+            + ", up to the reduced model's error" * ("reduced_error" in details)
+            + ".</p>"
         )
-    if certificate is None:
+    elif certificate is None:
         yield (
             "<p><b>Training set.</b> From exact readings, the largest error is "
             f"{size(report['training']['max_error'])}. This map has no certificate.</p>"
@@ -121,7 +132,7 @@ def _comparison(recovery: Recovery, report: Report) -> Iterator[str]:
         yield "<p>There are too few snapshots to hold any out.</p>"
         return
     if rows := summary.comparison_rows(report):
-        source = "The map was chosen by cross-validation, on the tail"
+        source = "Cross-validation chose the simplest map that is within 1% of the least tail"
         noise = "Held-out errors have simulated noise; training errors have the worst noise."
     else:
         rows = evidence.comparison(recovery)
@@ -179,6 +190,11 @@ def _noise(recovery: Recovery, report: Report) -> Iterator[str]:
         "Gaussian noise in proportion to its root-mean-square reading. Read off your instruments' "
         "accuracy: if the curves have risen by then, give that as the noise of the fit.</p>"
     )
+    if np.isfinite(doubling := report["sensitivity"]["doubling_noise"]):
+        yield (
+            f"<p>In the readings' own units, noise of <b>{doubling:.2g}</b> on every sensor "
+            "doubles the root-mean-square error.</p>"
+        )
     yield _image(figures.noise_figure(recovery), "Error against noise")
 
 

@@ -143,6 +143,8 @@ def plot_decay(decay: Any, ax: Axes | None = None, **line: Any) -> Axes:
     decay, ax = real_array(decay, "decay"), _axes(ax)
     if decay.ndim != 1:
         raise InputError(f"decay must be 1-D, as from basis_decay(), not of shape {decay.shape}")
+    if len(decay) > 2 and decay[-1] < 1e-6 * decay[-2]:
+        decay = decay[:-1]  # the last vector leaves only rounding, which would flatten the rest
     ax.plot(decay, **({"marker": "." if len(decay) < _MOST_TICKS else ""} | line))
     if (decay > 0).any():
         ax.set_yscale("log", nonpositive="mask")

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import cvxrecover as cr
 from cvxrecover._checks import Array
@@ -33,7 +35,8 @@ def sensors(study: Study) -> Figure:
     number = min(10, len(all_sensors))
     one = all_sensors[number - 1]
     title = f"The representer of sensor {number}"
-    cr.plot_field(board.layout, board.representers(one)[0], right, title=title)
+    cr.plot_field(board.layout, board.representers(one)[0], right, title=title, colorbar=False)
+    figure.colorbar(right.collections[0], ax=right)
     cr.plot_sensors(one, board.layout, right, names=False)
     return figure
 
@@ -42,7 +45,7 @@ def greedy(study: Study) -> Figure:
     figure, ax = new_figure(6, 3.6)
     cr.plot_decay(_column(study, "greedy", "error"), ax)
     size, error = study.numbers["basis_size"], study.numbers["truncation_error"]
-    ax.set_title(f"Greedy basis: at N = {size}, {error:.2e} with the test set")
+    ax.set_title(f"Greedy basis; $ε_N$ = {error:.2e} at N = {size}, test set included")
     ax.set_ylabel(f"largest distance in {_H1}, basis set")
     return figure
 
@@ -56,6 +59,7 @@ def solvers(study: Study) -> Figure:
             label = "preconditioned primal-dual" if name == "preconditioned" else name
             cr.plot_history(solution, ax, lower=False, label=f"{label},\nfrom {start}", **style)
     _optimum(study, m, ax, color="k", label="certified optimum")
+    _error_axis(ax)
     ax.set_title(f"m = {m}, {_budget(study)}")
     figure.legend(loc="outside right center", frameon=False, labelspacing=0.9)
     return figure
@@ -73,6 +77,7 @@ def convergence(study: Study) -> Figure:
                 )
                 _optimum(study, m, ax, color=colour)
         ax.set_title(title)
+        _error_axis(ax)
         ax.label_outer()
     figure.suptitle(f"Primal-dual, {_budget(study)}; dotted: the certified optimum")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
@@ -160,8 +165,6 @@ def field(study: Study) -> Figure:
 
 def _recovered(study: Study, m: int) -> Figure:
     """A row for each map. Each column has one scale, and the errors' is logarithmic."""
-    from matplotlib.colors import LogNorm
-
     bench, (truth, readings) = study.bench, _example(study)
     fields = np.array([bench.space.decode(study.maps[m][name](readings[:m])) for name in MAPS])
     slopes = np.array([_slope(study, values) for values in fields])
@@ -175,7 +178,7 @@ def _recovered(study: Study, m: int) -> Figure:
     for column, (title, rows) in zip(axes.T, columns.items(), strict=True):
         error, top = title.startswith("error"), rows.max()
         style = {"limits": (rows.min(), top), "cmap": "magma" if error else "viridis"}
-        scale = LogNorm(top / 300, top, clip=True) if error else None
+        scale = LogNorm(top / 1000, top, clip=True) if error else None
         for ax, values in zip(column, rows, strict=True):
             cr.plot_field(bench.board.layout.geometry, values, ax, colorbar=False, **style)
             if scale is not None:
@@ -208,8 +211,8 @@ def _against_m(study: Study, ax: Axes, key: str) -> None:
     for name, style in _STYLES.items():
         m, values = (_column(study, "errors", k, method=name) for k in ("m", key))
         ax.plot(m, values, label=name, markersize=5, **style)
-    ax.set(xlabel="sensors m", yscale="log", xticks=study.counts)
-    ax.grid(True, which="both", alpha=0.2)
+    ax.set(xlabel="sensors m", xticks=study.counts)
+    _error_axis(ax)
 
 
 def _spread(study: Study, ax: Axes, table: str, along: str, key: str, **where: Any) -> None:
@@ -220,8 +223,16 @@ def _spread(study: Study, ax: Axes, table: str, along: str, key: str, **where: A
     line = "-" if key == "test" else "--"
     ax.plot(places, middle, linestyle=line, label=where["method"], markersize=4, **style)
     ax.fill_between(places, low, high, color=style["color"], alpha=0.15, linewidth=0)
+    _error_axis(ax)
+
+
+def _error_axis(ax: Axes) -> None:
+    """Logarithmic, with enough numbers on it for errors that span only a decade or two."""
     ax.set_yscale("log")
-    ax.grid(True, which="both", alpha=0.2)
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.grid(True, alpha=0.3)
 
 
 def _legend(figure: Figure, ax: Axes) -> None:

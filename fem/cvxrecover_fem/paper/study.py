@@ -22,7 +22,8 @@ TABLES = ("errors", "search", "greedy", "one_space", "convergence", "draws", "tr
 
 @dataclass(frozen=True)
 class Size:
-    """`count` snapshots in each set. `searched` picks, from the five m, those to search at."""
+    """`count` snapshots in each set. The box is searched, to `search_gap`, at those of the five m
+    that `searched` picks."""
 
     cells: int
     count: int
@@ -31,10 +32,11 @@ class Size:
     corners: int
     training_sizes: tuple[int, ...]
     searched: tuple[int, ...]
+    search_gap: float
 
 
-FULL = Size(128, 1000, 10_000, 10, 2**16, (100, 300, 1000, 3000, 10_000), (0, 1, 2, 3, 4))
-QUICK = Size(24, 250, 500, 3, 2**11, (100, 250, 1000), (1,))
+FULL = Size(128, 1000, 10_000, 10, 2**16, (100, 300, 1000, 3000, 10_000), (0, 1, 2, 3, 4), 0.03)
+QUICK = Size(24, 250, 500, 3, 2**11, (100, 250, 1000), (1,), 0.15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ def run_study(bench: Bench, parameters: Array, size: Size, seed: int, tell: Tell
         maps = {trial.m: trial.maps() for trial in trials}
     search = []
     for trial in (trials[place] for place in size.searched):
-        maps[trial.m]["searched"], row = _search(bench, trial.m, seed, tell)
+        maps[trial.m]["searched"], row = _search(bench, trial.m, size.search_gap, seed, tell)
         search.append(row)
     with one_thread():
         tell("the corners of the parameter box")
@@ -95,13 +97,14 @@ def run_study(bench: Bench, parameters: Array, size: Size, seed: int, tell: Tell
     return Study(numbers | tables, bench, maps, solutions)
 
 
-def _search(bench: Bench, m: int, seed: int, tell: Tell) -> tuple[AffineMap, Row]:
+def _search(bench: Bench, m: int, gap: float, seed: int, tell: Tell) -> tuple[AffineMap, Row]:
     board = bench.board
     recovery = cr.fit(
         board.system(),
         bench.sensors[:m],
         board.product,
         "worst-case",
+        tol=gap,
         seed=seed,
         progress=lambda text: tell(f"m = {m}, {text}"),
     )
