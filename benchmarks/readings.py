@@ -1,7 +1,7 @@
 """Time and memory of reading and predicting 100,000 and 1,000,000 rows of readings.
 
-Each figure comes from a fresh process: its CPU time for the work alone, and how far its peak
-resident memory rose above what it held after its imports.
+Each figure is the median of three fresh processes: the CPU time for the work alone, and how far
+the peak resident memory rose above what was held after the imports.
 """
 
 import json
@@ -16,6 +16,7 @@ import cvxrecover as cr
 
 SENSORS, VALUES = 8, 40
 ROWS = (100_000, 1_000_000)
+REPEATS = 3
 MEASURE = """
 import contextlib, json, sys, time
 import cvxrecover as cr, cvxrecover.io.export, cvxrecover.io.readings
@@ -74,7 +75,8 @@ def main() -> None:
             for log, rows in zip(logs, ROWS, strict=True):
                 write_log(log, rng.normal(size=(rows, 5)) @ modes[:, :SENSORS], european)
             for task in ("read_readings", "predict"):
-                small, large = (measure(task, model, log) for log in logs)
+                runs = [[measure(task, model, log) for log in logs] for _ in range(REPEATS)]
+                small, large = np.median(runs, axis=0)
                 sizes = " | ".join(
                     f"{time:.2f} s, {memory:.0f} MB" for time, memory in (small, large)
                 )

@@ -25,7 +25,7 @@ _HUGE_CODES = (1e20, 1e30, 1e36, 9.96921e36, 9.9e37, 9.91e37, -9.9e37)
 _CODES_OF_FORMAT = {"TOA5": (7999, -7999, 6999, -6999), "TOACI1": (7999, -7999, 6999, -6999)}
 _DOUBTFUL = (9999, 99999, 999.9, 9999.9, 7999, -7999, -6999, -99.9, -99.99, -32768)
 _DECLARED = re.compile(r"(?:missing|no.?data|fill)[a-z _]*[:=\s]+(-?\d+(?:\.\d+)?)$", re.IGNORECASE)
-_CELLS_AT_ONCE = 2**16
+_CELLS_AT_ONCE = 2**14
 
 
 @dataclass(frozen=True, eq=False)
