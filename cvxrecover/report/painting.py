@@ -45,7 +45,8 @@ def paint(
         corners, shown = corners[far_first], shown[far_first]
     flat, means = corners[..., :2], shown.mean(axis=1)
     if corners.shape[1] == 1:
-        ax.scatter(*flat[:, 0].T, c=means, s=_dot_area(len(means)), linewidths=0, **colours)
+        x, y = flat[:, 0].T
+        ax.scatter(x, y, c=means, s=_dot_area(len(means)), linewidths=0, **colours)
     elif corners.shape[1] == 2:
         ax.add_collection(LineCollection(list(flat), array=means, linewidths=3, **colours))
     elif scene.dimension == 2:
@@ -56,7 +57,7 @@ def paint(
     else:
         lit = scale.to_rgba(means)
         lit[:, :3] *= _light(corners)[:, None]
-        ax.add_collection(PolyCollection(flat, facecolors=lit, antialiased=False, **colours))
+        ax.add_collection(PolyCollection(list(flat), facecolors=lit, antialiased=False, **colours))
     ax.autoscale_view()
 
 

@@ -106,7 +106,8 @@ def plot_sensors(
     if along_axis:
         spots = np.column_stack([spots, np.full(len(spots), 0.04)])
         if bare:
-            ends = [0, layout.size - 1] if scene is None else [scene.low[0], scene.high[0]]
+            last = max(field.kept[-1] for field in layout.fields)
+            ends = [0, last] if scene is None else [scene.low[0], scene.high[0]]
             ax.plot(ends, [0, 0], color="0.8", linewidth=4, zorder=0)
             ax.set(ylim=(-0.04, 0.96), yticks=[])
             if scene is None:
@@ -145,7 +146,7 @@ def plot_decay(decay: Any, ax: Axes | None = None, **line: Any) -> Axes:
         raise InputError(f"decay must be 1-D, as from basis_decay(), not of shape {decay.shape}")
     if len(decay) > 2 and decay[-1] < 1e-6 * decay[-2]:
         decay = decay[:-1]  # the last vector leaves only rounding, which would flatten the rest
-    ax.plot(decay, **({"marker": "." if len(decay) < _MOST_TICKS else ""} | line))
+    ax.plot(decay, **_style(line, len(decay)))
     if (decay > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     ax.set(xlabel="basis vectors", ylabel="largest distance of a snapshot")
@@ -160,7 +161,7 @@ def plot_history(solution: Any, ax: Axes | None = None, *, lower: bool = True, *
         raise InputError(f"expected the result of solve_minimax, not {type(solution).__name__}")
     steps, high, low = np.array([(p.iterations, p.upper, p.lower) for p in solution.history]).T
     ax = _axes(ax)
-    (curve,) = ax.plot(steps, high, **({"marker": "." if len(steps) < 20 else ""} | line))
+    (curve,) = ax.plot(steps, high, **_style(line, 2 * len(steps)))
     if lower:
         ax.plot(steps, low, ":", color=curve.get_color())
     ax.set_xscale("symlog", linthresh=1, linscale=0.4)
@@ -194,6 +195,11 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
+def _style(line: dict[str, Any], count: int) -> dict[str, Any]:
+    """The user's options for a curve, with dots on it if it has few points."""
+    return {"marker": "." if count <= _MOST_TICKS else ""} | normalize_kwargs(line, Line2D)
+
+
 def _short(name: str) -> str:
     name = "".join(c if c.isprintable() else " " for c in name)
     return name if len(name) <= 28 else f"{name[:27]}…"
@@ -209,8 +215,7 @@ def _range(values: Any) -> tuple[float, float]:
 def _curve(
     ax: Axes, scene: Scene | None, field: Field, shown: Array, names: tuple[str, ...], line: Any
 ) -> None:
-    style = {"marker": "." if len(shown) <= _MOST_TICKS else "", "linewidth": 1.2}
-    style |= normalize_kwargs(line, Line2D)
+    style = _style(line, len(shown))
     if scene is not None:
         x = scene.places(scene.geometry.sites(field.location))[:, 0]
         order = np.argsort(x, kind="stable")
@@ -226,11 +231,11 @@ def _curve(
 
 
 def _spots(sensors: Sensors, layout: Layout, scene: Scene | None) -> Array:
-    """Each sensor's place on the page; without a scene, among the n values."""
+    """Each sensor's place on the page; without a scene, among the sites of its field."""
     given = sensors.positions
     if scene is not None and given is not None and given.shape[1] > scene.columns.max():
         return scene.page(scene.places(given))
-    places = np.arange(layout.size)[:, None]
+    places = np.concatenate([np.repeat(f.kept, f.components) for f in layout.fields])[:, None]
     if scene is not None:
         places = scene.page(scene.places(layout.coordinates()))
     weights = abs(sensors.matrix)

@@ -58,7 +58,7 @@ class Scene:
         columns = np.flatnonzero(spans > (1e-9 * spans.max() if isinstance(geometry, Mesh) else 0))
         if not 1 <= len(columns) <= 3:
             return None
-        labels, units = ["xyz"[min(column, 2)] for column in columns], {""}
+        labels, units = ["xyz"[i] for i in columns.clip(max=2)], {""}
         if isinstance(geometry, Grid):
             axes = [geometry.directions[column] for column in columns]
             labels = [with_units(axis.name, axis.units) for axis in axes]
@@ -144,9 +144,10 @@ def _unwrapped(geometry: Mesh | Grid, positions: Array) -> Array:
     if isinstance(geometry, Mesh) or geometry.directions[0].role != "longitude":
         return positions
     east = np.unique(geometry.directions[0].values)
-    steps = np.diff(east, append=east[0] + 360)
-    widest = steps.argmax() if steps.max() > 1.5 * steps[-1] and steps[-1] >= 0 else -1
-    seam = east[widest] + steps[widest] / 2 - (360 if widest in (-1, len(east) - 1) else 0)
-    if steps[-1] <= 0:  # the grid repeats its first meridian
+    steps, around = np.diff(east), east[0] + 360 - east[-1]
+    if around <= 0:  # the grid repeats its first meridian
         return positions
+    seam = east[0] - around / 2
+    if steps.max(initial=0) > 1.5 * around:
+        seam = east[steps.argmax()] + steps.max() / 2
     return np.column_stack([(positions[:, 0] - seam) % 360 + seam, positions[:, 1:]])

@@ -23,6 +23,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "worst-case": {"color": "C3", "marker": "o"},
     "searched": {"color": "C4", "marker": "D"},
 }
+_LINES: dict[str, Any] = {"test": "-", "training": "--"}
 _H1 = "$H^1_0$"
 _WIDE = 9.0, 3.8
 
@@ -148,7 +149,7 @@ def training_size(study: Study) -> Figure:
     axes[0].set_ylabel(f"largest error in {_H1}")
     figure.suptitle(f"Median and range of {study.numbers['settings']['draws']} draws")
     lines = [Line2D([], [], label=name, **_STYLES[name]) for name in MAPS[2:]]
-    lines += [Line2D([], [], color="k", linestyle=s, label=k) for s, k in _LINES.items()]
+    lines += [Line2D([], [], color="k", linestyle=s, label=k) for k, s in _LINES.items()]
     figure.legend(handles=lines, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
@@ -200,7 +201,6 @@ FIGURES: dict[str, Callable[[Study], Figure]] = {
     "recovered_many": lambda study: _recovered(study, study.counts[3]),
     **{draw.__name__: draw for draw in (sets, draws, training_size)},
 }
-_LINES = {"-": "test", "--": "training"}
 
 
 def _column(study: Study, table: str, key: str, **where: Any) -> Array:
@@ -220,8 +220,7 @@ def _spread(study: Study, ax: Axes, table: str, along: str, key: str, **where: A
     x, values = (_column(study, table, k, **where) for k in (along, key))
     places, style = np.unique(x), _STYLES[where["method"]]
     low, middle, high = np.transpose([np.quantile(values[x == p], [0, 0.5, 1]) for p in places])
-    line = "-" if key == "test" else "--"
-    ax.plot(places, middle, linestyle=line, label=where["method"], markersize=4, **style)
+    ax.plot(places, middle, linestyle=_LINES[key], label=where["method"], markersize=4, **style)
     ax.fill_between(places, low, high, color=style["color"], alpha=0.15, linewidth=0)
     _error_axis(ax)
 

@@ -12,6 +12,7 @@ from cvxrecover._checks import Array
 from cvxrecover._threads import one_thread
 from cvxrecover.estimators.maps import AffineMap
 from cvxrecover.estimators.training import Training
+from cvxrecover.parametric.box import uniform
 from cvxrecover_fem.paper.bench import Bench, Draw, Trial, best_dimension
 
 Row = dict[str, Any]
@@ -169,7 +170,7 @@ def _solutions(
 
 
 def _fresh(bench: Bench, count: int, rng: np.random.Generator) -> Training:
-    return bench.more(rng.uniform(*bench.board.bounds, (count, len(bench.board.names))))
+    return bench.more(uniform(bench.board.bounds, count, rng))
 
 
 def _largest(training: Training, test: Training, recover: AffineMap) -> Row:
