@@ -21,6 +21,8 @@ _HOMES = {
     "PiecewiseAffine": "estimators.regressors",
     "ParametricSystem": "parametric.system",
     "Sensors": "sensors.functionals",
+    "place_sensors": "sensors.placement.placing",
+    "study_sensors": "estimators.sensor_study",
     "sensors_at": "sensors.located",
     "Mesh": "spaces.mesh",
     "read_snapshots": "io.snapshots",
@@ -29,6 +31,9 @@ _HOMES = {
     "plot_sensors": "report.plots",
     "plot_decay": "report.plots",
     "plot_history": "report.plots",
+    "plot_placement": "report.placement",
+    "plot_error_curve": "report.placement",
+    "plot_losses": "report.placement",
 }
 __all__ = ["InputError", "RecoveryWarning", "SolverError", "__version__", *_HOMES]
 

@@ -3,6 +3,7 @@
 import csv
 import difflib
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -42,10 +43,7 @@ def read_sensors(path: PathLike, layout: Layout | Mesh | Grid) -> Sensors:
     with reading(file):
         if format_of(file) == "table":
             meanings = _meanings(layout)
-
-            def is_header(cells: list[str]) -> bool:
-                return any(meanings.get(keyword(cell)) in ("index", "x") for cell in cells)
-
+            is_header = partial(_is_header, meanings)
             with open_table(path, is_header) as table:
                 if is_header(table.header or []):
                     sensors = _sensors(_entries(path, table, meanings), layout)
@@ -57,6 +55,23 @@ def read_sensors(path: PathLike, layout: Layout | Mesh | Grid) -> Sensors:
                         f"this one has {', '.join(table.header[:12])}"
                     )
         return _from_array(read_matrix(path), layout, format_of(file))
+
+
+def read_kinds(path: PathLike, layout: Layout) -> list[Entry]:
+    """Each sensor's `width`, `field` and `component`, as `write_sensors` needs them; none for a
+    file of bare numbers."""
+    if format_of(split_member(path)[0]) != "table":
+        return []
+    meanings = _meanings(layout)
+    with open_table(path, partial(_is_header, meanings)) as table:
+        entries = (
+            _entries(path, table, meanings) if _is_header(meanings, table.header or []) else []
+        )
+    return [{key: e.get(key) or None for key in ("width", "field", "component")} for e in entries]
+
+
+def _is_header(meanings: dict[str, str], cells: list[str]) -> bool:
+    return any(meanings.get(keyword(cell)) in ("index", "x") for cell in cells)
 
 
 def _check_spelling(file: Path, names: tuple[str, ...]) -> None:

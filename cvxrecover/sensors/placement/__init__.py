@@ -1,0 +1,1 @@
+"""Choosing sensors among candidates, for the error of the recovery itself."""
