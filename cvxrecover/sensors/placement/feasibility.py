@@ -88,10 +88,17 @@ def _search(rules: Rules, count: int, seconds: float) -> Array | None:
 
 
 def _sweeps(rules: Rules) -> Iterator[Array]:
-    """Orders in which to take candidates: cheapest first, and along each axis, which packs well."""
+    """Orders in which to take candidates: the cheapest first; then two that pack well, along each
+    axis and nearest to a lattice."""
     yield np.lexsort([*rules.places.T, rules.costs])
-    for turn in range(rules.places.shape[1] if rules.distance else 0):
+    if not rules.distance:
+        return
+    for turn in range(rules.places.shape[1]):
         yield np.lexsort(np.roll(rules.places, turn, axis=1).T)
+    offsets = rules.places - rules.places.min(axis=0)
+    spans = np.maximum(offsets.max(axis=0), rules.distance)
+    steps = offsets / spans * (spans // rules.distance)
+    yield np.argsort(np.linalg.norm(steps - np.round(steps), axis=1), kind="stable")
 
 
 def _preference(rules: Rules, rank: Array, chosen: Array) -> Array:

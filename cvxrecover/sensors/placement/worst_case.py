@@ -55,9 +55,11 @@ def improve(survey: Survey, rules: Rules, chosen: Array, solves: int) -> Array:
     mean = np.full(len(best.weights), 1 / len(best.weights))
     for turn in range(min(_REWEIGHTINGS, solves // 4)):
         mean += (last.weights - mean) / (turn + 2)
-        last = _solved(survey, exchange(survey.moments(mean), rules, last.chosen))
-        best, solves = min(best, last, key=lambda solved: solved.error), solves - 1
-        history.append(last.weights)
+        trial = exchange(survey.moments(mean), rules, last.chosen)
+        if set(trial) != set(last.chosen):
+            last = _solved(survey, trial)
+            best, solves = min(best, last, key=lambda solved: solved.error), solves - 1
+            history.append(last.weights)
 
     bounds = None
     for _ in range(solves):
