@@ -49,3 +49,42 @@ def cli(capsys):
         return Outcome(stop.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def rod():
+    """A heated rod of three materials: a small parametric system, its H¹₀ product and snapshots."""
+    from types import SimpleNamespace
+
+    import numpy as np
+    from scipy import sparse
+
+    import cvxrecover as cr
+
+    size = 59
+    slope = (size + 1) * sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(size + 1, size))
+    thirds = np.repeat(np.eye(3), (size + 1) // 3, axis=1)
+    operators = [slope.T @ sparse.diags_array(third / (size + 1)) @ slope for third in thirds]
+    x = np.arange(1, size + 1) / (size + 1)
+    load = (1 + np.sin(7 * x)) / (size + 1)
+    system = cr.ParametricSystem(operators, load, np.exp, [[-1.0] * 3, [1.0] * 3])
+
+    def snapshots(count, seed=0):
+        weights = np.exp(np.random.default_rng(seed).uniform(-1, 1, (count, 3)))
+        matrices = np.tensordot(weights, [operator.toarray() for operator in operators], 1)
+        return np.linalg.solve(matrices, load[:, None])[..., 0]
+
+    return SimpleNamespace(system=system, product=sum(operators), snapshots=snapshots, x=x)
+
+
+@pytest.fixture(scope="session")
+def bumps():
+    """Snapshots of a bump of random place, width and height, which no small space holds."""
+    import numpy as np
+
+    def snapshots(count, seed=0, size=60):
+        place, width, height = np.random.default_rng(seed).uniform(size=(3, count, 1))
+        x = np.linspace(0, 1, size)
+        return (1 + height) * np.exp(-(((x - 0.2 - 0.6 * place) / (0.15 + 0.1 * width)) ** 2))
+
+    return snapshots

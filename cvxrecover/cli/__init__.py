@@ -1,10 +1,10 @@
 """The `cvxrecover` command. Command modules import what is heavy only when they run."""
 
+import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import import_module
 from importlib.metadata import entry_points
 from typing import Annotated, Any
 
@@ -12,9 +12,12 @@ import typer
 
 from cvxrecover._version import __version__
 from cvxrecover.cli.console import note, say
+from cvxrecover.cli.evaluate import evaluate
+from cvxrecover.cli.fit import fit
+from cvxrecover.cli.info import info
+from cvxrecover.cli.place import place
+from cvxrecover.cli.predict import predict
 from cvxrecover.errors import InputError, RecoveryWarning, SolverError
-
-_COMMANDS = ("fit", "predict", "evaluate", "info", "place")
 
 
 def _show_version(asked: bool) -> None:
@@ -34,16 +37,10 @@ def _root(
 def _application() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_root)
-    for name in _COMMANDS:
-        try:  # SCAFFOLD
-            app.command(name)(getattr(import_module(f"cvxrecover.cli.{name}"), name))
-        except ModuleNotFoundError:
-            pass
+    for command in (fit, predict, evaluate, info, place):
+        app.command()(command)
     for entry in entry_points(group="cvxrecover.commands"):
-        try:  # SCAFFOLD
-            app.command(entry.name)(entry.load())
-        except ModuleNotFoundError:
-            pass
+        app.command(entry.name)(entry.load())
     return app
 
 
@@ -53,6 +50,8 @@ def _show_warning(message: Warning | str, *origin: Any, **more: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command. A user's mistake ends in one message and exit status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack our symbols, or users' own
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", RecoveryWarning)
         warnings.showwarning = _show_warning

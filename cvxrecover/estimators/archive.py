@@ -3,6 +3,8 @@
 import json
 import os
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -37,23 +39,26 @@ def write(recovery: Any, path: str | os.PathLike[str]) -> None:
         np.savez(file, **arrays)
 
 
-def read(path: str | os.PathLike[str], kind: type) -> Any:
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[Any]:
+    """Yield what the file holds. Whatever then fails on it is put down to the file."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: {'is a folder' if os.path.isdir(path) else 'no such file'}")
     try:
         with zipfile.ZipFile(path) as archive:
-            return _read(archive, kind)
+            yield _read(archive)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (OSError, zipfile.BadZipFile, NotImplementedError, RuntimeError, EOFError,
-            ValueError, LookupError, TypeError, AttributeError) as error:  # fmt: skip
+    except PermissionError:
+        raise
+    except Exception as error:  # damage shows as almost any error of zipfile, json or numpy
         raise InputError(
             f"{path}: the model file is damaged or is not a model ({error}); "
             "copy it again, or fit it again"
         ) from None
 
 
-def _read(archive: zipfile.ZipFile, kind: type) -> Any:
+def _read(archive: zipfile.ZipFile) -> Any:
     names = [name.removesuffix(".npy") for name in archive.namelist()]
     if _HEADER not in names:
         raise InputError("not a cvxrecover model; `cvxrecover fit` and `Recovery.save` write those")
@@ -63,11 +68,7 @@ def _read(archive: zipfile.ZipFile, kind: type) -> Any:
             f"the model has format version {header['version']}, written by the newer cvxrecover "
             f"{header.get('written_by')}; this one reads up to version {FORMAT_VERSION}, so upgrade"
         )
-    model = decode(header["model"], {name: _array(archive, name) for name in names})
-    if not isinstance(model, kind):
-        raise ValueError("its header describes something else")
-    model._verify()  # type: ignore[attr-defined]
-    return model
+    return decode(header["model"], {name: _array(archive, name) for name in names})
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> Array:

@@ -50,7 +50,9 @@ class BlackBox:
             self.points = np.vstack([self.points, y])
             self.fields.append(field)
 
-    def search(self, errors_of: Callable[[list[Array]], Array], rounds: int, spare: int = 0) -> None:
+    def search(
+        self, errors_of: Callable[[list[Array]], Array], rounds: int, spare: int = 0
+    ) -> None:
         """Spend all but `spare` solves near the points whose `errors_of(fields)` are largest."""
         for still in range(rounds, 0, -1):
             count = (self.left - spare) // still
@@ -60,7 +62,11 @@ class BlackBox:
 
 
 def from_black_box(
-    box: BlackBox, setup: Setup, settle: Callable[[Training], Settings], settings: Settings, held: int
+    box: BlackBox,
+    setup: Setup,
+    settle: Callable[[Training], Settings],
+    settings: Settings,
+    held: int,
 ) -> Reduced:
     """Search against the worst-case map of the snapshots so far; keep `held` solves to calibrate."""
 
@@ -79,7 +85,9 @@ def from_black_box(
     reduced = from_snapshots(np.array(box.fields), setup, settings)
     whole = replace(reduced.training, parameters=box.points)
     training, held_out = map(whole.of_rows, np.split(np.arange(len(whole)), [count]))
-    failures = f"{len(box.failed)} solves failed and were left out, the first at {box.failed[:1].tolist()}"
+    failures = (
+        f"{len(box.failed)} solves failed and were left out, the first at {box.failed[:1].tolist()}"
+    )
     return replace(
         reduced,
         training=training,

@@ -64,7 +64,7 @@ def evaluate(recovery: Any, snapshots: Any, readings: Any) -> Evaluation:
             recovery.sensors.measure(block) if readings is None else readings[rows]
         )
         errors[rows], done = (
-            np.sqrt(recovery._space.product.squared_norms(fields - block)),
+            np.sqrt(recovery._trained.space.product.squared_norms(fields - block)),
             rows.stop,
         )
     source = "their noise-free readings" if readings is None else "the readings given"

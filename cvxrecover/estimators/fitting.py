@@ -16,6 +16,7 @@ from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.sources import Reduced, Setup, from_snapshots
 from cvxrecover.estimators.splits import as_groups, hold_out
 from cvxrecover.estimators.systems import HELD_OUT, confirmed, from_system
+from cvxrecover.estimators.trained import Trained
 from cvxrecover.estimators.training import Training
 from cvxrecover.estimators.worst_case import worst_errors
 from cvxrecover.parametric.system import ParametricSystem
@@ -93,7 +94,9 @@ def fit(
         raise InputError("budget is for a black-box problem, which has `solve` and `bounds`")
     _check_splits(holdout, groups, options, parametric)
     method = "worst-case" if parametric and method == "auto" else method
-    settings = Settings.checked(method=method, solver=solver_name(solver), team=Team(comm), **options)
+    settings = Settings.checked(
+        method=method, solver=solver_name(solver), team=Team(comm), **options
+    )
     if system is not None:
         size = system.size
     elif parametric:
@@ -140,17 +143,11 @@ def _recovery(
     for caveat in caveats:
         warn(caveat)
     numbered = tuple(f"s{i + 1}" for i in range(training.readings.shape[1]))
-    return Recovery(
-        numbered if setup.sensors is None else setup.sensors.names,
-        setup.sensors,
-        setup.layout,
-        reduced.space,
-        reduced.slack,
-        training,
-        reduced.held_out,
-        replace(settings, progress=None, team=ALONE),
-        replace(trained, caveats=caveats, details=trained.details | reduced.details),
-    )
+    names = numbered if setup.sensors is None else setup.sensors.names
+    settings = replace(settings, progress=None, team=ALONE)
+    found = replace(trained, caveats=caveats, details=trained.details | reduced.details)
+    whole = Trained(reduced.space, reduced.slack, training, reduced.held_out, settings, found)
+    return Recovery(names, setup.sensors, setup.layout, whole)
 
 
 def _with_worst(trained: Any, training: Any, settings: Settings) -> Fit:

@@ -59,7 +59,9 @@ class InversionMap(Map):
         parameters, deviations = np.empty((2, len(readings), len(low)))
         solutions, misfits = np.empty((len(readings), training.model.size)), np.empty(len(readings))
         with one_thread():
-            for row, (reading, guess) in enumerate(zip(readings, self.guess(readings), strict=True)):
+            for row, (reading, guess) in enumerate(
+                zip(readings, self.guess(readings), strict=True)
+            ):
                 best = self._descend(reading, guess)
                 if best[0] > self.tolerated:
                     distances = squared_rows((training.readings - reading) @ self.whiten)
@@ -95,10 +97,17 @@ class InversionMap(Map):
             return np.vstack([(last["slopes"] @ sensing).T * width, np.eye(len(unit)) / _PRIOR])
 
         unit = np.clip((start - low) / np.where(width > 0, width, 1), 0.01, 0.99)
-        found = least_squares(residuals, unit, jacobian, (0, 1), ftol=1e-4, xtol=1e-9, gtol=None, max_nfev=60)
+        found = least_squares(
+            residuals, unit, jacobian, (0, 1), ftol=1e-4, xtol=1e-9, gtol=None, max_nfev=60
+        )
         spread = np.sqrt(squared_rows(np.linalg.inv(np.linalg.qr(jacobian(found.x), mode="r"))))
         misfit = found.fun[: len(goal)]
-        return misfit @ misfit, np.minimum(low + found.x * width, high), spread * width, last["solution"]
+        return (
+            misfit @ misfit,
+            np.minimum(low + found.x * width, high),
+            spread * width,
+            last["solution"],
+        )
 
 
 def fit_inversion(training: Training, settings: Settings) -> Fit:

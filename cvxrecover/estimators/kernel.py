@@ -64,7 +64,11 @@ def fit_kernel(training: Training, settings: Settings) -> Fit:
     width = min((width, width / 2, width * 2), key=lambda width: score(power, width))
     error, ridge = score(power, width)
     if not error < np.mean(squared_rows(goals)) or spread[0] <= training.rounding:
-        return Fit(affine, "kernel", caveats=("no kernel improved on the mean-square map, so that is used",))
+        return Fit(
+            affine,
+            "kernel",
+            caveats=("no kernel improved on the mean-square map, so that is used",),
+        )
 
     points = around[power].points
     kernel, design = _kernel(squared_distances(points, points), width), _affine(points)
@@ -86,7 +90,9 @@ def _held_together(training: Training, rows: Array, settings: Settings) -> list[
     return [members for members in sets if len(members) > 1]
 
 
-def _best_ridge(points: Array, goals: Array, width: float, blocks: list[Array]) -> tuple[float, float]:
+def _best_ridge(
+    points: Array, goals: Array, width: float, blocks: list[Array]
+) -> tuple[float, float]:
     """The least mean squared held-out error over the ridges, and that ridge.
 
     With C the inverse of the kernel matrix outside the affine functions, the error on a set B
@@ -104,7 +110,9 @@ def _best_ridge(points: Array, goals: Array, width: float, blocks: list[Array]) 
         weights = axes @ (inverse[:, None] * projected)
         errors = weights / np.maximum(squares @ inverse, 1e-300)[:, None]
         for block in blocks:
-            errors[block] = np.linalg.lstsq((axes[block] * inverse) @ axes[block].T, weights[block])[0]
+            errors[block] = np.linalg.lstsq(
+                (axes[block] * inverse) @ axes[block].T, weights[block]
+            )[0]
         best = min(best, (float(np.mean(squared_rows(errors))), float(ridge)))
     return best
 

@@ -32,7 +32,9 @@ class AffineMap(Map):
     value: Array
 
     def recover(self, readings: Array) -> tuple[Array, dict[str, Array]]:
-        return (readings - self.centre) @ self.matrix + self.value, {}
+        coordinates = (readings - self.centre) @ self.matrix
+        coordinates += self.value
+        return coordinates, {}
 
     def reproducing(self, training: Training) -> "AffineMap":
         """The same outside W, and with `P_W A(w) = w`: without noise that can only help."""

@@ -4,19 +4,19 @@ import numpy as np
 
 from cvxrecover._threads import one_thread
 from cvxrecover.errors import InputError
-from cvxrecover.estimators.calibration import Calibration
-from cvxrecover.estimators.maps import Fit
-from cvxrecover.estimators.settings import Settings
-from cvxrecover.estimators.splits import Folds, noisy
-from cvxrecover.estimators.training import Training
-from cvxrecover.estimators.whole_box import search_box
 from cvxrecover.estimators.auto import fit_auto
+from cvxrecover.estimators.calibration import Calibration
 from cvxrecover.estimators.inversion import fit_inversion
 from cvxrecover.estimators.kernel import fit_kernel
+from cvxrecover.estimators.maps import Fit
 from cvxrecover.estimators.mean_square import fit_mean_square
 from cvxrecover.estimators.minimum_norm import fit_minimum_norm
 from cvxrecover.estimators.one_space import fit_one_space
 from cvxrecover.estimators.piecewise import fit_piecewise
+from cvxrecover.estimators.settings import Settings
+from cvxrecover.estimators.splits import Folds, noisy
+from cvxrecover.estimators.training import Training
+from cvxrecover.estimators.whole_box import search_box
 from cvxrecover.estimators.worst_case import fit_worst_case
 
 _METHODS = {

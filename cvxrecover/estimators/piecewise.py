@@ -50,7 +50,9 @@ def fit_piecewise(training: Training, settings: Settings) -> Fit:
         raise InputError(f"{regions} regions are more than the {len(training)} snapshots")
     if settings.regions is None and len(training) > 2:
         folds, best, trial = Folds.of(training, settings, repeat=False), np.inf, 1
-        while trial <= min(4 * regions, 64) and (trial == 1 or trial * _least(training) <= 2 * len(training)):
+        while trial <= min(4 * regions, 64) and (
+            trial == 1 or trial * _least(training) <= 2 * len(training)
+        ):
             settings.tell(f"cross-validating {trial} regions")
             maps = [_piecewise(fold.training, settings.inner(), trial) for fold in folds]
             score = tail_error(folds.errors(maps))
@@ -58,7 +60,9 @@ def fit_piecewise(training: Training, settings: Settings) -> Fit:
                 regions, best = trial, score
             trial *= 2
     quick = settings.solver == "auto" and not settings.perturbed
-    recover = _piecewise(training, replace(settings, solver="newton") if quick else settings, regions)
+    recover = _piecewise(
+        training, replace(settings, solver="newton") if quick else settings, regions
+    )
     return Fit(recover, "piecewise", details={"regions": regions, "local": settings.local})
 
 
@@ -76,7 +80,9 @@ def _piecewise(training: Training, settings: Settings, regions: int) -> Map:
     regions = min(regions, len(np.unique(around.points, axis=0)))
     if regions == 1 or not around.points.size:
         return whole
-    centres = KMeans(regions, n_init=3, random_state=settings.seed).fit(around.points).cluster_centers_
+    centres = (
+        KMeans(regions, n_init=3, random_state=settings.seed).fit(around.points).cluster_centers_
+    )
     distances = squared_distances(around.features(seen), centres)
     excess, maps = distances / (distances.min(axis=1, keepdims=True) + 1e-300), []
     for column in excess.T:

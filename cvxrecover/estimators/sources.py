@@ -43,7 +43,10 @@ class Setup:
             return cls(sensors, product, layout, product.representers(sensors.matrix))
         representers, matrix = finite_matrix(representers, "representers"), sensors.matrix
         fitting = representers.shape == matrix.shape
-        if not fitting or abs(product.apply(representers) - matrix).max() > 1e-6 * abs(matrix).max():
+        if (
+            not fitting
+            or abs(product.apply(representers) - matrix).max() > 1e-6 * abs(matrix).max()
+        ):
             raise InputError("the representers are not those of these sensors in this product")
         return cls(sensors, product, layout, representers)
 
@@ -52,7 +55,9 @@ class Setup:
         if self.sensors is None:
             return Training(readings, coordinates, tails, zero)
         measure = self.sensors.measure
-        return Training(readings, coordinates, tails, zero, measure(space.basis).T, measure(space.origin))
+        return Training(
+            readings, coordinates, tails, zero, measure(space.basis).T, measure(space.origin)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +80,9 @@ def from_snapshots(
 
     def measure(block: Array) -> None:
         settings.tell(f"reducing the snapshots, block {len(parts) + 1}")
-        parts.append(np.empty((len(block), 0)) if setup.sensors is None else setup.sensors.measure(block))
+        parts.append(
+            np.empty((len(block), 0)) if setup.sensors is None else setup.sensors.measure(block)
+        )
 
     settings.tell("finding a basis")
     reduction = reduce_snapshots(

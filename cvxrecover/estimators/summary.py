@@ -15,8 +15,8 @@ COMPARISON_HEADER = ("map", "held-out tail", "held-out largest", "training large
 
 
 def figures(recovery: Any) -> dict[str, Any]:
-    training, settings, noise = recovery._training, recovery._settings, recovery._settings.noise
-    trained = recovery.training_errors
+    training, settings = recovery._trained.training, recovery._trained.settings
+    noise, trained = settings.noise, recovery.training_errors
     return _plain(
         {
             "method": recovery.method,
@@ -27,7 +27,10 @@ def figures(recovery: Any) -> dict[str, Any]:
             "typical_norm": np.sqrt(squared_rows(training.coordinates - training.zero).mean()),
             "basis_size": len(training.zero),
             "rank": settings.rank,
-            "truncation_error": max(training.truncated(settings.rank, settings.basis).tails.max(), training.reduced_error),
+            "truncation_error": max(
+                training.truncated(settings.rank, settings.basis).tails.max(),
+                training.reduced_error,
+            ),
             "noise": None if noise is None else np.sqrt(squared_rows(noise.root.T)),
             "model_error": settings.model_error,
             "training": {"max_error": trained.max_error, "rms_error": trained.rms_error},
@@ -35,7 +38,7 @@ def figures(recovery: Any) -> dict[str, Any]:
             "held_out": _held_out(recovery),
             "sensitivity": asdict(recovery.sensitivity),
             "details": recovery.details,
-            "caveats": recovery._fit.caveats,
+            "caveats": recovery._trained.fit.caveats,
         }
     )
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxrecover._checks import Array
+from cvxrecover._threads import one_thread
 from cvxrecover.estimators.maps import AffineMap, Fit
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.sources import Reduced, Setup
@@ -22,8 +23,13 @@ _CHECKS = 12
 HELD_OUT = 60
 
 
+@one_thread()
 def from_system(
-    system: ParametricSystem, setup: Setup, settings: Settings, held: int, extra: Array | None = None
+    system: ParametricSystem,
+    setup: Setup,
+    settings: Settings,
+    held: int,
+    extra: Array | None = None,
 ) -> Reduced:
     """Uniform samples of the reduced model to train on, and `held` full solves to calibrate on.
 
@@ -36,12 +42,19 @@ def from_system(
     space = Space(origin, np.ascontiguousarray(basis.vectors), setup.product)
 
     settings.tell("checking the reduced model against full solves")
-    points = np.vstack([corners_and_interior(model.bounds, _CHECKS, rng), uniform(model.bounds, held, rng)])
+    points = np.vstack(
+        [corners_and_interior(model.bounds, _CHECKS, rng), uniform(model.bounds, held, rng)]
+    )
     full, slack = _solved(system, points, setup, space)
     misfits = full.coordinates - full.of_solutions(points, model.solve(points)).coordinates
     errors = np.hypot(np.linalg.norm(misfits, axis=1), full.tails)
     samples = uniform(model.bounds, max(_SAMPLES, 20 * len(setup.sensors)), rng)
-    training = replace(full, model=model, model_misfits=misfits[:_CHECKS], reduced_error=float(errors[:_CHECKS].max()))
+    training = replace(
+        full,
+        model=model,
+        model_misfits=misfits[:_CHECKS],
+        reduced_error=float(errors[:_CHECKS].max()),
+    )
     training = training.of_solutions(samples, model.solve(samples))
     details = {
         "reduced_size": model.size,
@@ -58,7 +71,9 @@ def from_system(
     return Reduced(space, slack, training, held_out, details, caveats)
 
 
-def confirmed(fit: Fit, system: ParametricSystem, setup: Setup, space: Space, settings: Settings) -> Fit:
+def confirmed(
+    fit: Fit, system: ParametricSystem, setup: Setup, space: Space, settings: Settings
+) -> Fit:
     """A searched map, with its error at the worst parameters worked out by a full solve."""
     assert isinstance(fit.map, AffineMap) and fit.certificate is not None
     worst = _solved(system, fit.details["worst_parameters"][None], setup, space)[0]
@@ -69,21 +84,27 @@ def confirmed(fit: Fit, system: ParametricSystem, setup: Setup, space: Space, se
     return replace(fit, certificate=replace(fit.certificate, upper=upper, gap=gap), details=details)
 
 
+@one_thread()
 def audit_system(
-    system: ParametricSystem, setup: Setup, settings: Settings, matrix: Array, centre: Array, value: Array
+    system: ParametricSystem, setup: Setup, settings: Settings, decoded: AffineMap
 ) -> Audit:
-    """Search the box for the largest error of `(readings - centre) @ matrix + value`, in fields."""
-    reduced = from_system(system, setup, settings, 0, np.vstack([matrix, value]))
+    """Search the box for the largest error of a map from readings to whole fields."""
+    reduced = from_system(system, setup, settings, 0, np.vstack([decoded.matrix, decoded.value]))
     space = reduced.space
-    recover = AffineMap(setup.product.apply(matrix) @ space.basis.T, centre, space.encode(value[None])[0][0])
+    matrix = setup.product.apply(decoded.matrix) @ space.basis.T
+    recover = AffineMap(matrix, decoded.centre, space.encode(decoded.value[None])[0][0])
     parameters, tried = worst_parameters(recover, reduced.training, settings)
     worst = _solved(system, parameters[None], setup, space)[0]
     return Audit(float(worst_errors(recover, worst, settings)[0]), parameters, tried)
 
 
-def _solved(system: ParametricSystem, points: Array, setup: Setup, space: Space) -> tuple[Training, Array]:
+def _solved(
+    system: ParametricSystem, points: Array, setup: Setup, space: Space
+) -> tuple[Training, Array]:
     """Full solves in coordinates, and the largest entries (n,) of what the space leaves of them."""
     fields = np.array([system.solve(y) for y in points])
     coordinates, rest = space.encode(fields)
     tails = np.sqrt(setup.product.squared_norms(rest))
-    return setup.training(space, setup.sensors.measure(fields), coordinates, tails), abs(rest).max(axis=0)
+    return setup.training(space, setup.sensors.measure(fields), coordinates, tails), abs(rest).max(
+        axis=0
+    )

@@ -35,7 +35,7 @@ class Audit:
 
 def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
     """The worst-case map over the box of `training.model`, and the snapshots that decide it."""
-    search, tol = _search(training, settings), settings.tol or 1e-2
+    search, tol = _search(training, settings), settings.tol or 2e-2
     solver = "newton" if settings.solver == "auto" and not settings.perturbed else settings.solver
     inner = settings.inner(solver=solver, tol=tol / 3 if settings.perturbed else min(tol / 3, 1e-5))
     inner = inner if settings.max_gain is None else replace(inner, solver=settings.solver)
@@ -48,7 +48,9 @@ def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
         pool, rounds = _pool(training, search), rounds + 1
         certificate = certify(fit.map, pool, settings, fit.certificate)
         quiet = quiet + 1 if certificate.gap <= tol else 0
-        settings.tell(f"search {rounds}: found {certificate.upper:.4g}, bound {certificate.lower:.4g}")
+        settings.tell(
+            f"search {rounds}: found {certificate.upper:.4g}, bound {certificate.lower:.4g}"
+        )
         if time.perf_counter() > deadline:
             break
     order = np.argsort(-worst_errors(fit.map, pool, settings))
@@ -68,7 +70,9 @@ def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
     return kept, Fit(fit.map, "worst-case", certificate, details, caveats=caveats)
 
 
-def worst_parameters(recover: AffineMap, training: Training, settings: Settings) -> tuple[Array, int]:
+def worst_parameters(
+    recover: AffineMap, training: Training, settings: Settings
+) -> tuple[Array, int]:
     """Search a fixed map until its largest error stands, and count the parameters tried."""
     search, objective = _search(training, settings), _objective(recover, training, settings)
     largest, quiet = 0.0, 0

@@ -25,12 +25,14 @@ def offspring(
     Each changes a parameter or two of its parent: to the far end, to anywhere, or by a small step.
     """
     order, tries, width = np.argsort(-errors), 4 * count, bounds.shape[1]
-    parents = points[order[np.minimum(rng.exponential(count / 4, tries), len(order) - 1).astype(int)]]
+    # A min-max map errs about equally at many points, and a worse one may lie next to any of them.
+    leaders = max(count / 8, (errors >= 0.95 * errors.max()).sum() / 2)
+    parents = points[order[np.minimum(rng.exponential(leaders, tries), len(order) - 1).astype(int)]]
     changed = rng.random(parents.shape) < 0.5 / width
     changed[np.arange(tries), rng.integers(width, size=tries)] = True
     far = np.where(parents > bounds.mean(axis=0), bounds[0], bounds[1])
     near = parents + 0.1 * (bounds[1] - bounds[0]) * rng.standard_normal(parents.shape)
-    kind = rng.choice(3, (tries, 1), p=[0.6, 0.2, 0.2])
+    kind = rng.choice(3, (tries, 1), p=[0.8, 0.1, 0.1])
     moved = np.choose(kind, [far, uniform(bounds, tries, rng), np.clip(near, *bounds)])
     return unseen(np.where(changed, moved, parents), points)[:count]
 

@@ -128,7 +128,10 @@ def _solver(matrix: Array) -> Callable[[Array], Array]:
 
 
 def reduce_system(
-    system: ParametricSystem, product: Product, rng: np.random.Generator, tell: Callable[[str], None]
+    system: ParametricSystem,
+    product: Product,
+    rng: np.random.Generator,
+    tell: Callable[[str], None],
 ) -> tuple[ReducedModel, Basis]:
     """Add the solutions where the estimated error is largest, on fresh samples of the box.
 
@@ -142,16 +145,24 @@ def reduce_system(
     loads, rhs_coefficients = _loads(system, rng)
     coefficients = Coefficients.of(system.coefficients, bounds)
     basis = Basis(product, np.empty((0, system.size)))
-    basis.include(np.array([system.solve(y) - offset for y in [middle, *corners_and_interior(bounds, 2, rng)]]))
+    basis.include(
+        np.array(
+            [system.solve(y) - offset for y in [middle, *corners_and_interior(bounds, 2, rng)]]
+        )
+    )
     if not len(basis):
         raise InputError("the system's solution is zero wherever it was tried; check `rhs`")
     factor = splu(sparse.csc_array(system.matrix(middle)), "MMD_AT_PLUS_A")
-    probes = factor.solve(product.white_noise(_PROBES, system.size, rng).T, "T").T / np.sqrt(_PROBES)
+    probes = factor.solve(product.white_noise(_PROBES, system.size, rng).T, "T").T / np.sqrt(
+        _PROBES
+    )
     while True:
         tests = np.vstack([basis.vectors, probes])
         images = np.array([_projected(tests, a, basis.vectors) for a in system.operators])
         size, sources = len(basis), loads @ tests.T
-        model = ReducedModel(images[:, :size].copy(), sources[:, :size], coefficients, rhs_coefficients, bounds)
+        model = ReducedModel(
+            images[:, :size].copy(), sources[:, :size], coefficients, rhs_coefficients, bounds
+        )
         samples = corners_and_interior(bounds, 600, rng)
         solutions = model.solve(samples)
         applied = np.einsum("kq,qpk->kp", coefficients(samples), images[:, size:] @ solutions.T)
@@ -160,7 +171,10 @@ def reduce_system(
         # A quantile, so that one unstable solve of a young model cannot pass for the spread.
         spread = np.sqrt(np.quantile(squared_rows(solutions - np.median(solutions, axis=0)), 0.98))
         tell(f"reduced model of {size} vectors, estimated error {estimate:.1e}")
-        if estimate <= (_TOLERANCE if size >= _FREE_SIZE else _FINEST) * spread or size >= _MOST_SIZE:
+        if (
+            estimate <= (_TOLERANCE if size >= _FREE_SIZE else _FINEST) * spread
+            or size >= _MOST_SIZE
+        ):
             return model, basis
         # Pivoting picks residuals that are large and also differ from one another.
         worst = qr(residuals.T, mode="r", pivoting=True)[1][: int(np.clip(size // 3, 3, 15))]

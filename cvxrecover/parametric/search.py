@@ -10,8 +10,9 @@ from cvxrecover.parametric.reduced import ReducedModel
 
 # From reduced solutions (k, N) to squared errors (k,) and their gradients (k, N).
 Objective = Callable[[Array], tuple[Array, Array]]
-import os
-_G,_K,_S=(int(os.environ.get(k,v)) for k,v in (("G",4),("K",250),("S",60)))
+
+_STARTS, _GENERATIONS, _OFFSPRING = 15, 5, 150
+
 
 class Search:
     """All parameters tried so far, with their solutions, which serve again for the next map."""
@@ -36,11 +37,11 @@ class Search:
             size = errors.max() or 1.0
             return np.array([self._climb(objective, start, size) for start in starts])
 
-        errors = extend(climb(corners_and_interior(bounds, _S, self.rng)))
-        for _ in range(_G):
-            errors = extend(offspring(self.points, errors, bounds, _K, self.rng))
+        errors = extend(climb(corners_and_interior(bounds, _STARTS, self.rng)))
+        for _ in range(_GENERATIONS):
+            errors = extend(offspring(self.points, np.sqrt(errors), bounds, _OFFSPRING, self.rng))
         worst = np.argsort(-errors)[:200]
-        return extend(climb(self.points[[*worst[:10], *self.rng.choice(worst, 20)]]))
+        return extend(climb(self.points[[*worst[:5], *self.rng.choice(worst, 10)]]))
 
     def _add(self, candidates: Array) -> Array:
         fresh = unseen(candidates, self.points)
@@ -63,5 +64,5 @@ class Search:
             value, gradient = objective(solution[None])
             return -value[0] / size, -(slopes @ gradient[0]) * width / size
 
-        box, options = Bounds(0, (high - low) / width), {"maxfun": 60, "ftol": 1e-6, "gtol": 1e-6}
+        box, options = Bounds(0, (high - low) / width), {"maxfun": 60, "ftol": 1e-5, "gtol": 1e-4}
         return at(minimize(loss, (start - low) / width, jac=True, bounds=box, options=options).x)

@@ -21,7 +21,7 @@ def comparison(recovery: Recovery) -> list[tuple[Any, ...]]:
     Rows are as those of `summary.comparison_rows`, but the training errors are free of noise.
     """
     # Without its parametric model, so that no search is run.
-    training, own = replace(recovery._training, model=None), recovery._settings
+    training, own = replace(recovery._trained.training, model=None), recovery._trained.settings
     label = "searched worst-case" if "largest_found" in recovery.details else recovery.method
     common = Settings(
         noise=own.noise, rank=own.rank, basis=own.basis, split=own.split, seed=own.seed
@@ -35,7 +35,7 @@ def comparison(recovery: Recovery) -> list[tuple[Any, ...]]:
         if method != label:
             settings = common.inner(method=method)
             fit = train(training, settings)[1]
-            held_out = calibrate(fit, training, recovery._held_out, settings).errors
+            held_out = calibrate(fit, training, recovery._trained.held_out, settings).errors
             rows.append(row(method, held_out, training.errors(fit.map), ""))
     mine = recovery.held_out_errors.errors, recovery.training_errors.errors
     return [*rows, row(label, *mine, "in use")]
@@ -46,8 +46,8 @@ def noise_response(recovery: Recovery, shares: Array) -> tuple[Array, Array]:
 
     Each sensor gets Gaussian noise of that share of its root-mean-square reading.
     """
-    recover, training = recovery._fit.map, recovery._training
-    rng = np.random.default_rng(recovery._settings.seed)
+    recover, training = recovery._trained.fit.map, recovery._trained.training
+    rng = np.random.default_rng(recovery._trained.settings.seed)
     typical = np.sqrt(np.mean(training.readings**2, axis=0))
     count = 500 if isinstance(recover, AffineMap) else 30  # a nonlinear map may be slow
     some = training.of_rows(np.resize(rng.permutation(len(training)), count))

@@ -91,7 +91,7 @@ def noise_figure(recovery: Recovery) -> Figure:
 def sensors_figure(recovery: Recovery, layout: Layout, field: str) -> Figure:
     """The sensors over the mean of the training snapshots."""
     figure, ax = new_figure(_WIDTH, 3.2 if _is_curve(layout) else min(5, 1 + 7 / _aspect(layout)))
-    mean = recovery._space.decode(recovery._training.coordinates.mean(axis=0))
+    mean = recovery._trained.space.decode(recovery._trained.training.coordinates.mean(axis=0))
     plot_field(layout, mean, ax, field=field, cut=False)
     plot_sensors(recovery.sensors, layout, ax)
     return figure

@@ -62,7 +62,8 @@ def chambolle_pock(task: Task) -> Iterator[Step]:
         anchor = correction, level, duals, weights
         first_gap, restarted_at = best.gap, spent
         while True:
-            for _ in range(_CHECK_EVERY):
+            count = max(1, min(_CHECK_EVERY, (task.iterations or 2**62) - spent))
+            for _ in range(count):
                 move, rise = -pull @ duals, (weights.sum() - 1) * 0.99 / balance
                 # Moreau's identity turns the dual's proximal step into a projection.
                 points = duals / steps[:, None] + design @ (correction + 2 * move) - targets
@@ -74,11 +75,11 @@ def chambolle_pock(task: Task) -> Iterator[Step]:
                 weights = weights + _RELAXATION * (feasible - weights)
                 correction = correction + _RELAXATION * move
                 level += _RELAXATION * rise
-            spent += _CHECK_EVERY
+            spent += count
             before = best.gap
             best.offer(correction, simplex(feasible))
             gained_at = spent if best.gap < 0.999 * before else gained_at
-            yield Step(best.correction, best.weights, _CHECK_EVERY, best.gap)
+            yield Step(best.correction, best.weights, count, best.gap)
             if best.gap < 0.3 * first_gap or spent - restarted_at > min(0.3 * spent, 2000):
                 break
         primal = metric @ squared_rows(design @ (correction - anchor[0])) + (level - anchor[1]) ** 2

@@ -88,11 +88,11 @@ def solve_with(
     additions: Additions, problem: Problem, names: Sequence[str], rows: Array, ledger: Ledger
 ) -> Solution:
     """Solve on a growing set of rows, by the first of the cone solvers `names` that works."""
+    accuracy = max(ledger.tol / 100, 1e-12)
     while True:
         program = ConeProgram(problem, rows)
         extended, gain_cone = _extended(program, additions, problem.scale)
         try:
-            accuracy = max(ledger.tol / 100, 1e-12)
             ledger.iterations += run(extended, names[0], accuracy, *ledger.remaining())
         except SolverError as error:
             if len(names) == 1:
@@ -109,9 +109,10 @@ def solve_with(
         ledger.record()
         solved = relative_gap(ledger.upper, np.sqrt(errors[rows].max())) <= ledger.tol / 2
         grown = None if solved else next_set(errors, rows, weights, may_drop=False)
-        if grown is None or ledger.limit_reached():
+        unproved = not additions.custom and ledger.gap > ledger.tol and accuracy > 1e-5 * ledger.tol
+        if ledger.limit_reached() or (grown is None and not unproved):
             break
-        rows = grown[0]
+        rows, accuracy = (rows, accuracy / 100) if grown is None else (grown[0], accuracy)
     notes = [_LOOSE] if additions.custom and ledger.gap > ledger.tol else []
     if additions.max_gain is not None:
         notes = [f"`lower` holds for maps of gain at most {additions.max_gain:g}", *notes]
@@ -148,13 +149,11 @@ def _extended(program: ConeProgram, additions: Additions, scale: float) -> tuple
 
 
 def _within_gain(problem: Problem, correction: Array, max_gain: float) -> Array:
-    """Shrink the map by the little that a solver's tolerance left it over the bound."""
-    gain = np.linalg.norm(problem.affine_map(correction)[0], 2)
-    if gain <= max_gain:
-        return correction
-    change = (max_gain / gain - 1) * (problem.fit / problem.scale + correction)
-    change[0] = 0
-    return correction + change
+    """Cut the singular values that a solver's tolerance left a little over the bound."""
+    left, gains, right = np.linalg.svd(problem.affine_map(correction)[0], full_matrices=False)
+    excess = left * np.maximum(gains - max_gain, 0) @ right
+    change = np.linalg.solve(problem.whitening.transform, excess) / problem.scale
+    return correction - np.pad(change, ((1, 0), (0, 0)))
 
 
 def _gain_bound(problem: Problem, rows: Array, weights: Array, dual: Array, gain: float) -> float:

@@ -11,7 +11,6 @@ the preconditioner.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from cvxrecover._blocks import blocks
 from cvxrecover._checks import Array
@@ -22,7 +21,6 @@ from cvxrecover.solvers.perturbation import misfit_spectrum, worst_noise
 from cvxrecover.solvers.problem import Problem
 from cvxrecover.solvers.solution import Solution
 
-_STEPS_A_STAGE = 40
 _MOST_STEPS = 4000
 
 
@@ -78,6 +76,7 @@ class _Objective:
         whole = Problem.of(padded(readings, shifts), padded(targets, moves))
         start = Problem(readings, targets, whole.whitening, whole.fit)
         self.problem = start
+        self.transform = np.pad(whole.whitening.transform, ((0, 0), (1, 0)))
         scale = self.bound(np.zeros_like(start.fit))[0] or 1.0
         self.problem = Problem(readings, targets, whole.whitening, whole.fit, scale)
 
@@ -98,15 +97,14 @@ class _Objective:
         """The smoothed terms at X on some rows, and those rows' weights."""
         (design, targets), problem, perturbation = rows, self.problem, self.perturbation
         matrix = problem.affine_map(correction)[0]
-        transform = np.pad(problem.whitening.transform, ((0, 0), (1, 0)))
+        transform = self.transform
         probes, response = (
             perturbation.noise @ transform,
             perturbation.noise @ matrix / problem.scale,
         )
         residuals = targets - design @ correction
         worst = worst_noise(residuals, response, 2 * smoothing[0] / max(len(probes), 4))
-        weights = softmax(worst.squared_errors / smoothing[0])
-        value = smoothing[0] * logsumexp(worst.squared_errors / smoothing[0])
+        value, weights = _soft_maximum(worst.squared_errors, smoothing[0])
         used = weights > 1e-14
         root, noise = np.sqrt(weights[used])[:, None], worst.noise[used]
         spread = (worst.axes * np.sqrt(weights @ worst.variances)).T
@@ -120,10 +118,9 @@ class _Objective:
         if perturbation.model_error and perturbation.functionals is not None:
             size = perturbation.model_error / problem.scale
             values, states = misfit_spectrum(perturbation.functionals, matrix)
-            exponents = size**2 * values / smoothing[1]
-            states = states * (size * np.sqrt(softmax(exponents)))[:, None]
+            value, shares = _soft_maximum(size**2 * values, smoothing[1])
+            states = states * (size * np.sqrt(shares))[:, None]
             seen = states @ perturbation.functionals.T
-            value = smoothing[1] * logsumexp(exponents)
             terms.append(
                 _Term(np.sqrt(value), problem.scale * seen @ transform, states - seen @ matrix)
             )
@@ -160,7 +157,7 @@ def solve_robust(
                 break
             # The gap is what the smoothing hides plus what the descent has left: cut the larger.
             mean = sum(float(np.linalg.norm(term.residuals)) for term in terms)
-            if errors[rows].max() >= errors.max() and upper - mean > mean - lower:
+            if errors[rows].max() >= errors.max() and (upper - mean > mean - lower or steps < 3):
                 softness /= 3
     closed = ledger.gap <= ledger.tol or ledger.upper <= problem.exact_below
     return Solution.of(problem, ledger, "smoothed L-BFGS", closed)
@@ -186,7 +183,8 @@ def _descend(
         slope = sum(term.design.T @ term.residuals / term.value for term in terms)
         return sum(term.value for term in terms), -(back.T @ slope).ravel()
 
-    steps = min(_STEPS_A_STAGE, ledger.remaining()[0] or _STEPS_A_STAGE)
+    steps = 15 if ledger.tol > 1e-2 else 40
+    steps = min(steps, ledger.remaining()[0] or steps)
     options = {"maxiter": steps, "maxcor": 20, "ftol": 0, "gtol": 0}
     found = minimize(
         value_and_slope, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options
@@ -194,23 +192,34 @@ def _descend(
     return start + back @ found.x.reshape(start.shape), max(found.nit, 1)
 
 
-def _least_sum(terms: list[_Term]) -> float:
-    """A lower bound on `min_X Σ_i |residuals_i - design_i X|`, in Frobenius norms.
+def _soft_maximum(values: Array, smoothing: float) -> tuple[float, Array]:
+    """`μ log Σ exp(values / μ)`, and its gradient."""
+    top = values.max()
+    shares = np.exp(np.maximum((values - top) / smoothing, -100))  # no slow subnormal numbers
+    return top + smoothing * np.log(shares.sum()), shares / shares.sum()
 
-    The residuals `z_i` of any least-squares fit with weights `1/s_i` are orthogonal to the
-    design, so `z_i / s_i`, scaled into the unit ball, is feasible for the dual.
+
+def _least_sum(terms: list[_Term]) -> float:
+    """A lower bound on `min_X Σ_i |residuals_i - design_i X|`, for one or two Frobenius norms.
+
+    The weighted residuals `z_i` of any weighted least-squares fit are orthogonal to the design,
+    so, scaled into the unit ball, they are feasible for the dual. It is tight when both have the
+    same norm, and bisection finds the weight for that.
     """
-    sizes, best = np.array([term.value for term in terms]), 0.0
-    ends = np.cumsum([len(term.design) for term in terms])[:-1]
-    for _ in range(1 if len(terms) == 1 else 8):
-        roots = np.sqrt(sizes)
-        left = least_residual(
-            np.vstack([term.design / root for term, root in zip(terms, roots, strict=True)]),
-            np.vstack([term.residuals / root for term, root in zip(terms, roots, strict=True)]),
-        )
-        norms = np.array([np.linalg.norm(part) for part in np.split(left, ends)])
-        if not norms.any():
-            break
-        best = max(best, float(norms @ norms / (norms / roots).max()))
-        sizes = np.maximum(norms * roots, 1e-12)
+    if len(terms) == 1:
+        return float(np.linalg.norm(least_residual(terms[0].design, terms[0].residuals)))
+    designs, goals, beyond = [], [], []
+    for term in terms:
+        basis, factor = np.linalg.qr(term.design)
+        designs.append(factor)
+        goals.append(basis.T @ term.residuals)
+        beyond.append(np.linalg.norm(term.residuals - basis @ goals[-1]))
+    low, high, best = -10.0, 10.0, 0.0
+    for _ in range(30):
+        root = np.exp((low + high) / 2)
+        left = least_residual(*(np.vstack([part[0], root * part[1]]) for part in (designs, goals)))
+        inside = [np.linalg.norm(part) for part in np.split(left, [len(designs[0])])]
+        first, second = np.hypot(inside, [beyond[0], root * beyond[1]])
+        best = max(best, float((first**2 + second**2) / (max(first, root * second) or 1)))
+        low, high = ((low + high) / 2, high) if first > root * second else (low, (low + high) / 2)
     return best

@@ -56,7 +56,10 @@ def next_set(
     if others.max() <= level:
         return None
     if may_drop:
-        kept = (errors[rows] > 0.8 * level) | (weights > 1e-3 / len(rows))
+        active = weights > 1e-3 / len(rows)
+        # Near ties can be legion, so only so many of them stay.
+        closest = _largest(np.where(active, np.inf, errors[rows]), int(1.5 * active.sum()) + 10)
+        kept = closest[active[closest] | (errors[rows][closest] > 0.8 * level)]
         rows, weights = rows[kept], weights[kept]
     added = _largest(others, max(10, len(rows) // 2))
     added = added[others[added] > 0.9 * level]

@@ -65,7 +65,9 @@ class Product:
             if sparse.issparse(self.gram):
                 # With no row exchanges, the diagonal of U holds the pivots of K = L D Lᵀ.
                 options = {"SymmetricMode": True}
-                factor = splu(self.gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+                factor = splu(
+                    self.gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+                )
                 unpivoted = np.array_equal(factor.perm_r, factor.perm_c)
                 pivots = factor.U.diagonal()[factor.perm_c] * unpivoted
             else:

@@ -31,7 +31,7 @@ class Bench:
         self.board, self.snapshots, self.sensors = board, snapshots, sensors
         tell("reducing the snapshots")
         whole = cr.fit(snapshots, sensors, board.product, "minimum-norm")
-        self.space, self.states = whole._space, whole._training
+        self.space, self.states = whole._trained.space, whole._trained.training
         self._mass = self.space.basis @ (board.mass @ self.space.basis.T)
 
         rng = np.random.default_rng(0)

@@ -1,0 +1,154 @@
+"""A map with the data behind it, from which all else about it is worked out when first needed."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cvxrecover._checks import Array
+from cvxrecover._records import record
+from cvxrecover.errors import InputError, warn
+from cvxrecover.estimators.calibration import Calibration
+from cvxrecover.estimators.diagnosis import Envelope
+from cvxrecover.estimators.inversion import InversionMap
+from cvxrecover.estimators.maps import AffineMap, Fit
+from cvxrecover.estimators.methods import calibrate, train
+from cvxrecover.estimators.one_space import Family
+from cvxrecover.estimators.settings import Settings
+from cvxrecover.estimators.training import Training
+from cvxrecover.spaces.reduction import Space
+
+T = TypeVar("T")
+_CACHED = 256
+
+
+@record("trained")
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """`fit` is the map of `training` under `settings`; `held_out` had no part in it.
+
+    Coordinates are those of `space`, and `slack` (n,) bounds the entries of what it leaves out.
+    """
+
+    space: Space
+    slack: Array
+    training: Training
+    held_out: Training | None
+    settings: Settings
+    fit: Fit
+
+    @property
+    def affine(self) -> AffineMap:
+        if not isinstance(self.fit.map, AffineMap):
+            raise InputError(f"the {self.fit.method} map is not affine")
+        return self.fit.map
+
+    @cached_property
+    def decoded(self) -> AffineMap:
+        """The affine map with fields for coordinates, so that a prediction is one product."""
+        matrix, value = self.affine.matrix @ self.space.basis, self.space.decode(self.affine.value)
+        return AffineMap(matrix, self.affine.centre, value)
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        return calibrate(self.fit, self.training, self.held_out, self.settings)
+
+    def coordinates(self, readings: Array) -> Array:
+        coordinates, caveats = self.fit.map.recover(readings)
+        warn_of(caveats)
+        return coordinates
+
+    def fields(self, readings: Array) -> Array:
+        if isinstance(self.fit.map, AffineMap):
+            return self.decoded(readings)
+        return self.space.decode(self.coordinates(readings))
+
+    def pointwise_bound(self, level: float) -> Array:
+        bounds = self.calibration.linear_bounds
+        return self._cached(level, lambda: bounds(self.space.basis, level) + self.slack)
+
+    def envelope(self, kept: Array) -> Envelope:
+        """Around the readings of the sensors in the mask `kept`."""
+        return self._cached(("envelope", kept.tobytes()), lambda: Envelope(*self._restricted(kept)))
+
+    def by_pattern(self, table: Array) -> Iterator[tuple[Any, "Trained", Array]]:
+        """For each pattern of gaps: its rows, the map for it, and the readings present."""
+        for rows, kept in patterns(table):
+            if kept.all():
+                yield rows, self, table[rows]
+            elif kept.any():
+                yield rows, self._without_the_rest(kept), table[rows][:, kept]
+            else:
+                warn(
+                    f"no reading in {len(rows)} rows, first in row {rows[0]}; their results are NaN"
+                )
+
+    def stored(self) -> "Trained":
+        """With the calibration, if it has been worked out, where a saved model keeps it."""
+        known = self.__dict__.get("calibration", self.fit.calibration)
+        return replace(self, fit=replace(self.fit, calibration=known))
+
+    def restored(self, coefficients: Any, rhs: Any) -> "Trained":
+        """After loading: checked, and with the functions that a file cannot hold."""
+        training, fit = self.training, self.fit
+        sample = self.space.decode(training.coordinates[:1]) + self.slack
+        if not isinstance(fit.map, InversionMap):
+            sample -= self.space.decode(fit.map(training.readings[:1]))
+        if not np.isfinite(sample).all():
+            raise ValueError("it holds NaN or infinity")
+        if training.model is not None:
+            training = replace(training, model=training.model.with_functions(coefficients, rhs))
+        if isinstance(fit.map, InversionMap):
+            fit = replace(fit, map=replace(fit.map, training=training))
+        return replace(self, training=training, fit=fit)
+
+    def _restricted(self, kept: Array) -> tuple[Training, Settings]:
+        numbers, noise = np.flatnonzero(kept), self.settings.noise
+        settings = replace(self.settings, noise=noise and noise.of_sensors(numbers))
+        return self.training.of_sensors(numbers), settings
+
+    def _without_the_rest(self, kept: Array) -> "Trained":
+        def retrain() -> Trained:
+            training, settings = self._restricted(kept)
+            if settings.max_gain is None and not settings.perturbed:
+                settings = replace(settings, solver="newton")  # predicting must not need CVXPY
+            if settings.dimension is not None:
+                most = len(Family(training, settings)) - 1
+                settings = replace(settings, dimension=min(settings.dimension, most))
+            training, fit = train(training, settings)
+            held_out = self.held_out and self.held_out.of_sensors(np.flatnonzero(kept))
+            return replace(self, training=training, held_out=held_out, settings=settings, fit=fit)
+
+        return self._cached(kept.tobytes(), retrain)
+
+    def _cached(self, key: Any, make: Callable[[], T]) -> T:
+        """Keep the results last used, as many as a few hundred megabytes hold."""
+        cache = self.__dict__.setdefault("_cache", {})
+        value = cache.pop(key, None)
+        cache[key] = value = make() if value is None else value
+        each = (
+            self.training.readings.shape[1] * len(self.slack) + 2 * self.training.coordinates.size
+        )
+        if len(cache) > np.clip(2**26 // each, 8, _CACHED):
+            cache.pop(next(iter(cache)), None)
+        return value
+
+
+def patterns(table: Array) -> Iterator[tuple[Any, Array]]:
+    """The rows of each pattern of gaps, and its mask (m,) of the sensors present."""
+    present = ~np.isnan(table)
+    if present.all():
+        yield slice(None), np.ones(table.shape[1], bool)
+        return
+    packed = np.ascontiguousarray(np.packbits(present, axis=1))
+    _, labels, counts = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), False, True, True)
+    for rows in np.split(np.argsort(labels, kind="stable"), np.cumsum(counts)[:-1]):
+        yield rows, present[rows[0]]
+
+
+def warn_of(caveats: dict[str, Array]) -> None:
+    for text, rows in caveats.items():
+        if rows.any():
+            warn(f"{rows.sum()} of {len(rows)} rows of readings {text}")
