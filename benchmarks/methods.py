@@ -20,7 +20,7 @@ def robust():
     for count, share in itertools.product((20, 50), (1e-3, 1e-2)):
         given = data.training, data.sensors[:count], data.product
         noise = noise_level(given[1], share)
-        seconds, best = timed(lambda: cr.fit(*given, "worst-case", noise))  # noqa: B023
+        seconds, best = timed(lambda: cr.fit(*given, "worst-case", noise))
         others = cr.fit(*given, "worst-case", solver="newton"), cr.fit(*given, "mean-square", noise)
         errors = [
             worst_errors(
@@ -36,7 +36,7 @@ def robust():
 
 
 def whole_box():
-    """Corners and random points are solved by a Galerkin model that is built here, on 160 solves."""
+    """Corners and random points are solved by a Galerkin model of our own, on 160 modes."""
     data, rng = checkerboard(), np.random.default_rng(7)
     system, gram = data.board.system(), data.product
     picks = np.array([system.solve(y) for y in rng.choice([-1.0, 1.0], (400, 16))])
@@ -68,7 +68,7 @@ def whole_box():
             ("worst-case, 1,000 snapshots", data.training, "worst-case"),
             ("worst-case, searched", system, "worst-case"),
         ]:
-            seconds, fit = timed(lambda: cr.fit(source, data.sensors[:count], gram, method))  # noqa: B023
+            seconds, fit = timed(lambda: cr.fit(source, data.sensors[:count], gram, method))
             proof = [fit.certificate.upper, fit.certificate.lower] if fit.certificate else ["", ""]
             tried = fit.details.get("tried", "")
             rows.append(
@@ -109,7 +109,7 @@ def nonlinear():
             )
             row.append(fit.evaluate(data.test, readings).max_error)
             if not share:
-                each = timed(lambda: [fit.predict(y) for y in readings[:200]])[0] / 200  # noqa: B023
+                each = timed(lambda: [fit.predict(y) for y in readings[:200]])[0] / 200
                 costs = [seconds, 1e3 * each]
         rows.append([label, *row, *costs])
     header = ["Method", "No noise", "0.1% noise", "1% noise", "Fit (s)", "Predict (ms)"]

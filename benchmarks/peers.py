@@ -139,7 +139,7 @@ def cost():
         fit()
         memory = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-        one, bare = timed(lambda: predict(model), 300)[0], timed(lambda: reading @ matrix, 300)[0]  # noqa: B023
+        one, bare = timed(lambda: predict(model), 300)[0], timed(lambda: reading @ matrix, 300)[0]
         rows.append(
             [
                 name,

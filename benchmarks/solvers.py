@@ -75,7 +75,7 @@ def against_plain(readings, targets):
         ("clarabel", 1e-6, 1),
         ("scs", 1e-6, 1),
     ]:
-        seconds, found = timed(lambda: cr.solve_minimax(readings, targets, name, tol), repeats)  # noqa: B023
+        seconds, found = timed(lambda: cr.solve_minimax(readings, targets, name, tol), repeats)
         figures = [round(baseline / seconds, 1), found.iterations, f"{found.upper:.9g}", found.gap]
         rows.append([name, tol, seconds, *figures])
     header = ["Solver", "Tolerance", "Seconds", "Times faster", "Iterations", "Upper", "Gap"]
@@ -100,7 +100,7 @@ def many_snapshots(baseline):
         readings, targets = (np.vstack([p[:, c] for p in parts]) for c in np.s_[:50, 50:])
         del parts
         for name, tol in (("newton", 1e-6), ("chambolle-pock", 1e-5)):
-            seconds, found = timed(lambda: cr.solve_minimax(readings, targets, name, tol), 2)  # noqa: B023
+            seconds, found = timed(lambda: cr.solve_minimax(readings, targets, name, tol), 2)
             tracemalloc.start()
             cr.solve_minimax(readings, targets, name, tol)
             memory = tracemalloc.get_traced_memory()[1] / (readings.nbytes + targets.nbytes)

@@ -1,4 +1,4 @@
-"""Any problem with `solve(y)` and `bounds` as the source of snapshots, within a budget of solves."""
+"""Any problem with `solve(y)` and `bounds` as the source of snapshots, on a budget of solves."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -68,7 +68,7 @@ def from_black_box(
     settings: Settings,
     held: int,
 ) -> Reduced:
-    """Search against the worst-case map of the snapshots so far; keep `held` solves to calibrate."""
+    """Search against the worst-case map of the snapshots so far; `held` solves calibrate."""
 
     def errors_of(fields: list[Array]) -> Array:
         settings.tell(f"searching, {box.left} solves left")

@@ -22,7 +22,7 @@ from cvxrecover.estimators.worst_case import worst_errors
 from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.sensors.noise import Noise, as_noise
-from cvxrecover.solvers.minimax import solver_name
+from cvxrecover.solvers.choice import solver_name
 from cvxrecover.solvers.problem import Whitening
 from cvxrecover.spaces.reduction import as_snapshots
 

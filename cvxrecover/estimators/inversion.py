@@ -131,7 +131,7 @@ def fit_inversion(training: Training, settings: Settings) -> Fit:
     recover = InversionMap(guess, whiten, float(tolerated), training)
     deviations = np.median(recover.estimate(training.readings[:5]).deviations, axis=0)
     open_ones = np.flatnonzero(_unidentified(deviations, *training.model.bounds))
-    caveats = ()
+    caveats: tuple[str, ...] = ()
     if len(open_ones):
         caveats = (
             f"parameters {', '.join(map(str, open_ones))} (counted from 0) cannot be identified "

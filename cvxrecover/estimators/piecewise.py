@@ -24,6 +24,7 @@ from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.splits import Folds, noisy, tail_error
 from cvxrecover.estimators.training import Training
 from cvxrecover.estimators.worst_case import fit_worst_case
+from cvxrecover.solvers.choice import FASTEST
 
 _MARGIN = 1.15
 
@@ -59,10 +60,8 @@ def fit_piecewise(training: Training, settings: Settings) -> Fit:
             if score < 0.99 * best - training.rounding:
                 regions, best = trial, score
             trial *= 2
-    quick = settings.solver == "auto" and not settings.perturbed
-    recover = _piecewise(
-        training, replace(settings, solver="newton") if quick else settings, regions
-    )
+    quick = replace(settings, solver=FASTEST) if settings.solver == "auto" else settings
+    recover = _piecewise(training, quick, regions)
     return Fit(recover, "piecewise", details={"regions": regions, "local": settings.local})
 
 
@@ -70,7 +69,6 @@ def _piecewise(training: Training, settings: Settings, regions: int) -> Map:
     from sklearn.cluster import KMeans
 
     local = fit_worst_case if settings.local == "worst-case" else fit_mean_square
-    settings = replace(settings, solver="auto") if settings.perturbed else settings
     whole = local(training, settings).map
     if regions == 1:
         return whole

@@ -9,6 +9,7 @@ from cvxrecover._checks import one_of, positive_number, whole_number
 from cvxrecover._records import record
 from cvxrecover.errors import InputError
 from cvxrecover.sensors.noise import Noise
+from cvxrecover.solvers.choice import FASTEST
 from cvxrecover.spaces.bases import KINDS
 
 METHODS = (
@@ -106,9 +107,11 @@ class Settings:
     def inner(self, **changes: Any) -> "Settings":
         """For the many fits inside a validation: the fastest solver, at a looser tolerance."""
         quick: dict[str, Any] = {
-            "solver": "newton" if self.max_gain is None else self.solver,
+            "solver": FASTEST if self.max_gain is None else self.solver,
             "tol": 2e-2 if self.perturbed else 1e-4,
             "max_iter": None,
             "time_limit": None,
+            "progress": None,
+            "team": ALONE,
         }
-        return replace(self, **(quick | {"progress": None, "team": ALONE} | changes))
+        return replace(self, **(quick | changes))

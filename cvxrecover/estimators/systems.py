@@ -61,7 +61,8 @@ def from_system(
         "reduced_error": float(errors.max()),
         "full_solves_checked": len(points),
     }
-    spread, caveats = np.linalg.norm(training.coordinates.std(axis=0)), ()
+    spread = np.linalg.norm(training.coordinates.std(axis=0))
+    caveats: tuple[str, ...] = ()
     if errors.max() > 1e-2 * spread + training.rounding:
         caveats = (
             f"the reduced model of {model.size} vectors errs by {errors.max():.2g}, where the "

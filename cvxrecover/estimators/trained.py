@@ -18,6 +18,7 @@ from cvxrecover.estimators.methods import calibrate, train
 from cvxrecover.estimators.one_space import Family
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.training import Training
+from cvxrecover.solvers.choice import FASTEST
 from cvxrecover.spaces.reduction import Space
 
 T = TypeVar("T")
@@ -112,8 +113,8 @@ class Trained:
     def _without_the_rest(self, kept: Array) -> "Trained":
         def retrain() -> Trained:
             training, settings = self._restricted(kept)
-            if settings.max_gain is None and not settings.perturbed:
-                settings = replace(settings, solver="newton")  # predicting must not need CVXPY
+            if settings.max_gain is None:
+                settings = replace(settings, solver=FASTEST)  # predicting must not need CVXPY
             if settings.dimension is not None:
                 most = len(Family(training, settings)) - 1
                 settings = replace(settings, dimension=min(settings.dimension, most))

@@ -1,4 +1,4 @@
-"""The worst case over a whole parameter box: search, add, refit; and the same search as an audit."""
+"""The worst case over a whole parameter box: search, add, refit. An audit only searches."""
 
 import time
 from dataclasses import dataclass, replace
@@ -36,9 +36,8 @@ class Audit:
 def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
     """The worst-case map over the box of `training.model`, and the snapshots that decide it."""
     search, tol = _search(training, settings), settings.tol or 2e-2
-    solver = "newton" if settings.solver == "auto" and not settings.perturbed else settings.solver
-    inner = settings.inner(solver=solver, tol=tol / 3 if settings.perturbed else min(tol / 3, 1e-5))
-    inner = inner if settings.max_gain is None else replace(inner, solver=settings.solver)
+    inner = settings.inner(tol=tol / 3 if settings.perturbed else min(tol / 3, 1e-5))
+    inner = inner if settings.solver == "auto" else replace(inner, solver=settings.solver)
     deadline = time.perf_counter() + (settings.time_limit or np.inf)
     pool, quiet, rounds = _pool(training, search), 0, 0
     while quiet < _QUIET_ROUNDS and rounds < (settings.max_iter or _MOST_ROUNDS):

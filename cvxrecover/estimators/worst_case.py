@@ -11,6 +11,7 @@ from cvxrecover.estimators.maps import AffineMap, Fit
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.training import Training
 from cvxrecover.solvers.certificate import Certificate, relative_gap
+from cvxrecover.solvers.choice import FASTEST
 from cvxrecover.solvers.ledger import Ledger, Progress
 from cvxrecover.solvers.minimax import shortfall, solve
 from cvxrecover.solvers.program import Additions
@@ -46,7 +47,7 @@ def fit_worst_case(training: Training, settings: Settings) -> Fit:
         caveats.append(shortfall(solution.solver, certificate.gap, ledger))
     elif certificate.gap > tol:
         notes.append("the gap is mostly what lies outside the reduced space, or rounding")
-    if settings.perturbed and settings.solver != "auto":
+    if settings.perturbed and settings.solver not in ("auto", FASTEST):
         caveats.append(
             f"with noise or model error the solver is {solution.solver}, not {settings.solver}"
         )

@@ -1,7 +1,6 @@
 """`solve_minimax`: check the input, choose a solver, drive it, and report what was proved."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,30 +9,22 @@ from cvxrecover._blocks import ALONE, Team
 from cvxrecover._checks import (
     Array,
     finite_matrix,
-    one_of,
     positive_number,
     real_array,
     require_finite,
 )
 from cvxrecover._threads import one_thread
-from cvxrecover.errors import InputError, SolverError, warn
+from cvxrecover.errors import InputError, warn
 from cvxrecover.solvers.baselines import plain_chambolle_pock, subgradient
 from cvxrecover.solvers.certificate import lower_bound, simplex
-from cvxrecover.solvers.chambolle_pock import chambolle_pock
-from cvxrecover.solvers.cone import cone, cone_solvers
+from cvxrecover.solvers.choice import OURS, run_solvers, solver_name
 from cvxrecover.solvers.ledger import Ledger, Progress
-from cvxrecover.solvers.newton import newton
 from cvxrecover.solvers.problem import Problem
 from cvxrecover.solvers.program import Additions, ConeProgram, open_problem, solve_with
 from cvxrecover.solvers.solution import Solution
-from cvxrecover.solvers.step import Solver, Step, Task
-from cvxrecover.solvers.working_set import exchange, first_set
+from cvxrecover.solvers.step import Solver, Task
+from cvxrecover.solvers.working_set import first_set
 
-_OURS: dict[str, Solver] = {
-    "newton": newton,
-    "chambolle-pock": chambolle_pock,
-    "subgradient": subgradient,
-}
 _AS_PRINTED: dict[str, Solver] = {
     "chambolle-pock": plain_chambolle_pock,
     "subgradient": subgradient,
@@ -83,7 +74,9 @@ def solve_minimax(
     gain = None if max_gain is None else positive_number(max_gain, "max_gain")
     additions = Additions(constraints, penalty, gain)
     ledger = Ledger(tol, max_iter, time_limit, progress)
-    solution = solve(readings, targets, solver, ledger, additions, start, working_set, precondition)
+    solution = solve(
+        readings, targets, solver_name(solver), ledger, additions, start, working_set, precondition
+    )
     if not solution.converged:
         warn(shortfall(solution.solver, solution.gap, ledger))
     return solution
@@ -92,14 +85,6 @@ def solve_minimax(
 def cone_program(readings: Any, targets: Any) -> ConeProgram:
     """The problem of `solve_minimax` on all J cones, as a CVXPY problem to solve or to extend."""
     return ConeProgram(open_problem(Problem.of(*_checked(readings, targets))))
-
-
-def solver_name(solver: Any) -> str:
-    """Check a solver's name. CVXPY is imported only for a name that we do not know."""
-    name = solver.lower() if isinstance(solver, str) else solver
-    if name in ("auto", "clarabel", "scs", *_OURS):
-        return name
-    return one_of(name, "solver", ["auto", *_OURS, *cone_solvers()])
 
 
 def shortfall(solver: str, gap: float, ledger: Ledger) -> str:
@@ -122,10 +107,9 @@ def solve(
     team: Team = ALONE,
 ) -> Solution:
     """`solve_minimax` on checked arrays, without the warning on an open gap."""
-    solver = solver_name(solver)
     if not precondition and (solver not in _AS_PRINTED or additions):
         raise InputError("precondition=False is for 'chambolle-pock' and 'subgradient' alone")
-    if additions and solver in _OURS:
+    if additions and solver in OURS:
         raise InputError(f"constraints, penalties and max_gain need a cone solver, not {solver!r}")
     if solver == "newton" and not working_set and len(readings) > _MOST_NEWTON_ROWS:
         raise InputError(f"without a working set, newton takes at most {_MOST_NEWTON_ROWS} rows")
@@ -154,52 +138,8 @@ def solve(
         ledger.record()
         if exact or ledger.gap <= ledger.tol:
             return Solution.of(problem, ledger, "least squares" if start is None else solver, True)
-        used = _run(problem, _candidates(problem, solver, size), size, ledger)
+        used = run_solvers(problem, solver, size, ledger)
     return Solution.of(problem, ledger, ", then ".join(used), ledger.gap <= ledger.tol)
-
-
-def _run(problem: Problem, names: list[str], size: int, ledger: Ledger) -> list[str]:
-    """Try the solvers in turn until the gap closes, and return those that were used."""
-    for place, name in enumerate(names):
-        # A round costs a cone solver seconds, so more screening pays there.
-        steps = 12 if name == "newton" else 40 if name in _OURS else 200
-        screened = partial(first_set, problem, steps, size, ledger)
-        solver = _OURS.get(name) or partial(cone if len(names) == 1 else _quick_cone, name=name)
-        try:
-            exchange(problem, solver, *problem.team.lead(screened), ledger)
-        except _Outgrown:
-            continue
-        except SolverError as error:
-            if name == names[-1]:
-                raise
-            warn(f"{error}; going on with {names[place + 1]}")
-            continue
-        closed = ledger.upper - ledger.lower <= max(ledger.tol * ledger.upper, problem.exact_below)
-        if closed or problem.team.lead(ledger.limit_reached):
-            break
-    return names[: place + 1]
-
-
-def _candidates(problem: Problem, solver: str, size: int) -> list[str]:
-    if solver != "auto":
-        return [solver]
-    small = _is_small(min(size, len(problem)), *problem.fit.shape)
-    return ["clarabel", "newton"] if small else ["newton", "chambolle-pock"]
-
-
-def _is_small(rows: int, width: int, columns: int) -> bool:
-    """Whether Clarabel takes two seconds or less; its factorisation grows as `rows²·N`."""
-    return rows * max(width, rows // 4) * min(columns, rows - width) <= 600_000
-
-
-class _Outgrown(Exception):
-    """The working set has become too large for a cone solver that nobody asked for by name."""
-
-
-def _quick_cone(task: Task, name: str) -> Iterator[Step]:
-    if not _is_small(len(task.design), *task.correction.shape):
-        raise _Outgrown
-    return cone(task, name)
 
 
 def _set_size(problem: Problem) -> int:

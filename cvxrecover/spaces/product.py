@@ -52,7 +52,7 @@ class Product:
         return (factor.L @ (noise * np.sqrt(factor.U.diagonal())).T)[factor.perm_c].T
 
     def factorised(self) -> Any:
-        """The Cholesky or LU factors of a matrix K, which are also the proof that it is definite."""
+        """The Cholesky or LU factors of a matrix K, which also prove that it is definite."""
         if "_factor" not in self.__dict__:
             self.__dict__["_factor"] = self._factorise()
         return self.__dict__["_factor"]

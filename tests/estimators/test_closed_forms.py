@@ -31,7 +31,7 @@ def pod(snapshots, gram, count):
 
 
 def test_minimum_norm(case):
-    snapshots, functionals, gram = case
+    _, functionals, gram = case
     readings = np.random.default_rng(0).normal(size=(4, 5))
     expected = saddle_point(functionals, gram, np.empty((0, 59)), np.zeros(59), readings)
     np.testing.assert_allclose(

@@ -1,0 +1,9 @@
+from .board import checkerboard as checkerboard
+from .dolfinx.gmsh import read_gmsh as read_gmsh
+from .dolfinx.parameters import Parameter as Parameter
+from .dolfinx.problem import Problem as Problem
+from .dolfinx.sensors import Average as Average
+from .dolfinx.sensors import Gaussian as Gaussian
+from .dolfinx.sensors import Point as Point
+from .farm import make_snapshots as make_snapshots
+from .sampling import sample as sample
