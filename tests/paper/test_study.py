@@ -26,7 +26,7 @@ def tiny(monkeypatch, tmp_path):
 
 
 def test_the_numbers_are_those_of_plain_fits_and_full_solves(tiny, cli, tmp_path):
-    outcome = cli(*tiny, "--seed", 3, "--json")
+    outcome = cli(*tiny, "--seed", 3, "--sensor-seed", 2, "--json")
     assert (outcome.status, outcome.err) == (0, "")
     numbers, out = json.loads(outcome.out), tmp_path / "out"
     assert numbers == json.loads((out / "results.json").read_text())
@@ -37,7 +37,7 @@ def test_the_numbers_are_those_of_plain_fits_and_full_solves(tiny, cli, tmp_path
 
     board = cf.checkerboard(2, 8, "scikit-fem")
     fields = np.array([board.solve(y) for y in np.random.default_rng(3).uniform(-1, 1, (120, 4))])
-    (basis, training, test), sensors = np.split(fields, 3), board.random_sensors(5, 3)[:4]
+    (basis, training, test), sensors = np.split(fields, 3), board.random_sensors(5, 2)[:4]
     corners = np.array([board.solve(2.0 * np.array(y) - 1) for y in np.ndindex(2, 2, 2, 2)])
     (n,) = (row["n"] for row in numbers["one_space"] if row["m"] == 4 and row["best"])
     rows = {row["method"]: row for row in numbers["errors"] if row["m"] == 4}
@@ -76,6 +76,8 @@ def test_a_second_run_reuses_the_snapshots_and_other_output_is_kept(
 ):
     monkeypatch.setattr(figures, "FIGURES", {})
     assert cli(*tiny).status == 0
+    (store,) = tmp_path.glob("out/*.zarr")
+    cf.make_snapshots(cf.checkerboard(2, 8, "scikit-fem"), store, 130)  # more than the study needs
     chunks = list(tmp_path.glob("out/*.zarr/snapshots/c*"))
     stamps = [chunk.stat().st_mtime_ns for chunk in chunks]
     assert "on the test set" in cli(*tiny).out

@@ -20,7 +20,8 @@ def paper(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FOLDER", help="Where to write.")
     ],
-    seed: Annotated[int, typer.Option(min=0, help="For the parameters and the sensors.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="For the parameters of the snapshots.")] = 0,
+    sensor_seed: Annotated[int, typer.Option(min=0, help="For the random sensors.")] = 0,
     sensors: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Sensors in place of 50 random ones.")
     ] = None,
@@ -38,6 +39,7 @@ def paper(
     as_json: JsonFlag = False,
 ) -> None:
     """Run the study of Cohen et al. on the checkerboard, and write its numbers and figures."""
+    from cvxrecover.io.store import is_store, open_store
     from cvxrecover_fem.board import checkerboard
     from cvxrecover_fem.farm import make_snapshots
     from cvxrecover_fem.paper import study
@@ -54,7 +56,7 @@ def paper(
     size = study.QUICK if quick else study.FULL
     size = replace(size, iterations=iterations or size.iterations)
     board = checkerboard(study.BLOCKS, size.cells, backend)
-    chosen = _sensors(board, sensors, seed)
+    chosen = _sensors(board, sensors, sensor_seed)
     folder = Folder(output, f"{size} {seed} {chosen.matrix.data.round(12).tobytes().hex()}")
     names = ["results.json", *(f"{t}.csv" for t in study.TABLES), *(f"{f}.png" for f in FIGURES)]
     for name in names:
@@ -66,19 +68,21 @@ def paper(
                 "settings; choose another folder, or pass --force"
             )
 
+    source = snapshots or output / f"snapshots-{size.cells}-seed-{seed}.zarr"
+    stored = len(open_store(source).planned) if is_store(source) else 0
     output.mkdir(exist_ok=True)
     with progress("Study") as tell:
         store = make_snapshots(
             board,
-            snapshots or output / f"snapshots-{size.cells}-seed-{seed}.zarr",
-            3 * size.count,
+            source,
+            max(3 * size.count, stored),
             seed=seed,
             progress=lambda done, total: tell(f"snapshot {done} of {total}"),
         )
         rows = slice(3 * size.count)
         bench = Bench(board, store.snapshots[rows], chosen, tell)
         found = study.run_study(bench, store.parameters[rows], size, seed, tell)
-        found.numbers["settings"]["sensors"] = "random" if sensors is None else sensors.name
+        found.numbers["settings"]["sensors"] = sensors.name if sensors else f"seed {sensor_seed}"
         _write_numbers(folder, found.numbers)
         for name, draw in FIGURES.items():
             tell(f"drawing {name}.png")
