@@ -44,6 +44,7 @@ class Bench:
         known, solutions = self.states, self._model.solve(parameters)
         coordinates = known.zero + solutions @ self._vectors
         tails = np.sqrt(np.maximum(((solutions @ self._outside) * solutions).sum(axis=1), 0))
+        assert known.functionals is not None
         readings = known.baseline + coordinates @ known.functionals.T
         return replace(known, readings=readings, coordinates=coordinates, tails=tails)
 

@@ -31,7 +31,8 @@ def demonstrate(board: Checkerboard, folder: Folder, tell: Callable[[str], None]
     corners = np.array([board.solve(y) for y in itertools.product(*board.bounds.T)])
     # Made as from the sensor file below, so that `fit` on the files gives the same figures.
     sensors = cr.sensors_at(board.layout, _spread_out(_SENSORS), _WIDTH)
-    system, maps, recoveries = board.system(), [], {}
+    system, maps = board.system(), []
+    recoveries: dict[str, Any] = {}
     for label in (*_METHODS, "searched"):
         tell(f"the {label} map")
         source, method = (system, "worst-case") if label == "searched" else (training, label)

@@ -178,7 +178,10 @@ def _recovered(study: Study, m: int) -> Figure:
     figure, axes = new_figure(9, 9.6, 4, 4, sharex=True, sharey=True)
     for column, (title, rows) in zip(axes.T, columns.items(), strict=True):
         error, top = title.startswith("error"), rows.max()
-        style = {"limits": (rows.min(), top), "cmap": "magma" if error else "viridis"}
+        style: dict[str, Any] = {
+            "limits": (rows.min(), top),
+            "cmap": "magma" if error else "viridis",
+        }
         scale = LogNorm(top / 1000, top, clip=True) if error else None
         for ax, values in zip(column, rows, strict=True):
             cr.plot_field(bench.board.layout.geometry, values, ax, colorbar=False, **style)

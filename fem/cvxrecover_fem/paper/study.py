@@ -109,6 +109,7 @@ def _search(bench: Bench, m: int, gap: float, seed: int, tell: Tell) -> tuple[Af
         seed=seed,
         progress=lambda text: tell(f"m = {m}, {text}"),
     )
+    assert recovery.certificate is not None
     found = {
         "largest_found": recovery.details["largest_found"],
         "lower": recovery.certificate.lower,
