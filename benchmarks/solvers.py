@@ -1,31 +1,12 @@
 """The min-max solvers against the plain cone program, on many snapshots, and on two threads."""
 
-import os
-import subprocess
-import sys
-import tempfile
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 from common import checkerboard, data_folder, table, timed
+from threadpoolctl import threadpool_limits
 
 import cvxrecover as cr
-
-THREADED = """
-import sys, numpy as np, cvxrecover as cr
-from common import checkerboard, timed
-d, data = np.load(sys.argv[1]), checkerboard()
-w, u = d["readings"], d["targets"]
-small = data.training[:400, ::8].copy()
-print(*(timed(work, repeats)[0] for work, repeats in [
-    (lambda: cr.solve_minimax(w, u, "newton", 1e-8), 40),
-    (lambda: cr.solve_minimax(w, u, "chambolle-pock", 1e-5), 20),
-    (lambda: cr.solve_minimax(w, u, "clarabel"), 2),
-    (lambda: cr.fit(data.training, data.sensors, data.product, "worst-case", solver="newton"), 4),
-    (lambda: cr.fit(small, np.arange(100, 2000, 200), solver="newton"), 6),
-]))
-"""
 
 
 def reduced(snapshots, m):
@@ -76,7 +57,7 @@ def against_plain(readings, targets):
         ("scs", 1e-6, 1),
     ]:
         seconds, found = timed(lambda: cr.solve_minimax(readings, targets, name, tol), repeats)
-        figures = [round(baseline / seconds, 1), found.iterations, f"{found.upper:.9g}", found.gap]
+        figures = [round(baseline / seconds), found.iterations, f"{found.upper:.9g}", found.gap]
         rows.append([name, tol, seconds, *figures])
     header = ["Solver", "Tolerance", "Seconds", "Times faster", "Iterations", "Upper", "Gap"]
     table("One solve: J = 1,000, m = 40, N = 110", header, rows)
@@ -121,25 +102,31 @@ def many_snapshots(baseline):
     table("Many snapshots: m = 50, N = 110", header, sorted(rows, key=lambda row: row[0]))
 
 
-def threading(readings, targets):
-    default = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name}
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(file := Path(folder) / "problem.npz", readings=readings, targets=targets)
-        command = [sys.executable, "-c", THREADED, file]
-        runs = [
-            subprocess.check_output(command, env=default | extra, cwd=Path(__file__).parent).split()
-            for extra in ({"OMP_NUM_THREADS": "1"}, {}) * 2
-        ]
-    one, every = np.array(runs, float).reshape(2, 2, -1).min(axis=0)
-    names = ["newton", "chambolle-pock", "clarabel", "fit, 1,000 × 16,641", "auto, 400 × 2,081"]
-    rows = zip(names, one, every, every / one, strict=True)
+def threads(readings, targets):
+    """The two settings take turns, so that a busy spell of the machine meets both."""
+    data = checkerboard()
+    small, rows = data.training[:400, ::8].copy(), []
+    given = data.training, data.sensors, data.product, "worst-case"
+    for name, work, turns in [
+        ("newton", lambda: cr.solve_minimax(readings, targets, "newton", 1e-8), 40),
+        ("chambolle-pock", lambda: cr.solve_minimax(readings, targets, "chambolle-pock", 1e-5), 30),
+        ("clarabel", lambda: cr.solve_minimax(readings, targets, "clarabel"), 5),
+        ("fit, 1,000 × 16,641", lambda: cr.fit(*given, solver="newton"), 5),
+        ("auto, 400 × 2,081", lambda: cr.fit(small, range(100, 2000, 200), solver="newton"), 15),
+    ]:
+        times = []
+        for limit in (1, None) * turns:
+            with threadpool_limits(limit):
+                times.append(timed(work)[0])
+        one, default = np.median(np.reshape(times, (-1, 2)), axis=0)
+        rows.append([name, one, default, default / one])
     table("Default threading against one thread", ["Work", "One (s)", "Default (s)", "Ratio"], rows)
 
 
 def main():
     readings, targets = forty_sensors()
     many_snapshots(against_plain(readings, targets))
-    threading(readings, targets)
+    threads(readings, targets)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,8 @@ Array = NDArray[Any]
 
 def real_array(values: Any, name: str) -> Array:
     """`values` as float64, copied only if need be. Masked entries become NaN."""
+    if type(values) is np.ndarray and values.dtype == np.float64:
+        return values
     if sparse.issparse(values):
         values = values.toarray()
     try:

@@ -8,7 +8,7 @@ from typing import Any, Literal, overload
 import numpy as np
 from scipy import sparse
 
-from cvxrecover._checks import Array, finite_sparse, real_array, require_finite
+from cvxrecover._checks import Array, finite_sparse, real_array
 from cvxrecover._records import record
 from cvxrecover.errors import InputError
 from cvxrecover.estimators import archive, summary
@@ -94,7 +94,7 @@ class Recovery:
         pattern of gaps. A row with no reading at all gives NaN and a warning.
         """
         table, pick = self._table(readings)
-        if not np.isnan(table).any():
+        if np.isfinite(table).all():
             fields, trained = self._trained.fields(table), self._trained
             if not return_bounds:
                 return fields[pick]
@@ -233,8 +233,6 @@ class Recovery:
                 f"readings have shape {table.shape}, but there are {count} sensors: "
                 f"give ({count},) or one row of {count} for each state{hint}"
             )
-        if np.isinf(table).any():
-            require_finite(np.where(np.isnan(table), 0, table), "readings")
         return table.reshape(-1, count), 0 if table.ndim == 1 else slice(None)
 
 

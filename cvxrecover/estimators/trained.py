@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cvxrecover._checks import Array
+from cvxrecover._checks import Array, require_finite
 from cvxrecover._records import record
 from cvxrecover.errors import InputError, warn
 from cvxrecover.estimators.calibration import Calibration
@@ -139,10 +139,11 @@ class Trained:
 
 def patterns(table: Array) -> Iterator[tuple[Any, Array]]:
     """The rows of each pattern of gaps, and its mask (m,) of the sensors present."""
-    present = ~np.isnan(table)
+    present = np.isfinite(table)
     if present.all():
         yield slice(None), np.ones(table.shape[1], bool)
         return
+    require_finite(np.where(np.isnan(table), 0, table), "readings")
     packed = np.ascontiguousarray(np.packbits(present, axis=1))
     _, labels, counts = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), False, True, True)
     for rows in np.split(np.argsort(labels, kind="stable"), np.cumsum(counts)[:-1]):

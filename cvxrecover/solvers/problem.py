@@ -71,13 +71,9 @@ class Problem:
         whitening = team.lead(lambda: Whitening.of(readings))
         fit = np.zeros((1 + whitening.rank, targets.shape[1]))
         problem = cls(readings, targets, whitening, fit, team=team)
-        for _ in range(2):  # the design is orthogonal only up to its condition, so refine once
-            problem = replace(problem, fit=problem.fit + problem._projection())
-        errors = problem.squared_errors(np.zeros_like(fit))
-        scale = float(np.sqrt(errors.max())) or 1.0
-        problem = replace(problem, scale=scale)
-        problem.__dict__["least_squares_errors"] = errors / scale**2
-        return problem
+        problem = problem._fitted()
+        # The design is orthogonal only up to rounding, which shows if the fit is nearly exact.
+        return problem._fitted() if problem.exact_below > 1e-7 else problem
 
     def __len__(self) -> int:
         return len(self.readings)
@@ -136,12 +132,19 @@ class Problem:
             mapped += self.whitening.design(self.readings[rows]).T @ predicted
         return (mapped / len(self) - self.fit) / self.scale
 
-    def _projection(self) -> Array:
-        def part() -> Array:
+    def _fitted(self) -> "Problem":
+        """With what least squares can still explain moved into `fit`, and the rest scaled to 1."""
+
+        def projection() -> Array:
             total = np.zeros_like(self.fit)
             for rows in blocks(self.team.share(len(self)), _BLOCK):
                 design, residuals = self.rows(rows)
                 total += design.T @ residuals
             return total
 
-        return np.sum(self.team.gather(part), axis=0) / len(self)
+        change = self.scale * np.sum(self.team.gather(projection), axis=0) / len(self)
+        unscaled = replace(self, fit=self.fit + change, scale=1.0)
+        errors = unscaled.least_squares_errors
+        problem = replace(unscaled, scale=float(np.sqrt(errors.max())) or 1.0)
+        problem.__dict__["least_squares_errors"] = errors / problem.scale**2
+        return problem

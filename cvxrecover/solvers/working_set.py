@@ -1,5 +1,7 @@
 """Solve on the few snapshots that matter, scan all, add the worst, and repeat."""
 
+from functools import partial
+
 import numpy as np
 
 from cvxrecover._blocks import squared_rows
@@ -9,6 +11,8 @@ from cvxrecover.solvers.lawson import screen
 from cvxrecover.solvers.ledger import Ledger
 from cvxrecover.solvers.problem import Problem
 from cvxrecover.solvers.step import Solver, Step, Task
+
+_SHORTLIST = 5000
 
 
 def first_set(problem: Problem, steps: int, size: int, ledger: Ledger) -> tuple[Array, Array]:
@@ -27,12 +31,11 @@ def first_set(problem: Problem, steps: int, size: int, ledger: Ledger) -> tuple[
 
 def exchange(problem: Problem, solver: Solver, rows: Array, weights: Array, ledger: Ledger) -> None:
     """Run `solver` on ever better sets of rows, until the certificate over all rows closes."""
-    team, correction = problem.team, ledger.correction
+    team, correction, shortlist = problem.team, ledger.correction, rows[:0]
     while ledger.gap > ledger.tol and not team.lead(ledger.limit_reached):
         previous = ledger.lower
-        correction, weights, lower, ledger.iterations = team.lead(
-            lambda: _solve_on(problem, solver, rows, weights, correction, ledger)  # noqa: B023
-        )
+        work = partial(_solve_among, problem, solver, rows, weights, correction, shortlist, ledger)
+        rows, (correction, weights, lower, ledger.iterations) = team.lead(work)
         errors = problem.squared_errors(correction)
         ledger.offer_map(correction, float(np.sqrt(errors.max())))
         ledger.offer_weights(rows, weights, lower)
@@ -41,6 +44,33 @@ def exchange(problem: Problem, solver: Solver, rows: Array, weights: Array, ledg
         if grown is None:  # no other row is worse, so the solver has given all that it can
             return
         rows, weights = grown
+        if len(problem) >= 4 * _SHORTLIST:
+            shortlist = np.union1d(rows, _largest(errors, max(_SHORTLIST, len(problem) // 50)))
+
+
+def _solve_among(
+    problem: Problem,
+    solver: Solver,
+    rows: Array,
+    weights: Array,
+    correction: Array,
+    shortlist: Array,
+    ledger: Ledger,
+) -> tuple[Array, tuple[Array, Array, float, int]]:
+    """Exchange rows within a `shortlist`, which spares scans of all. Returns the last rows too."""
+    design, targets = problem.rows(shortlist)
+    previous = ledger.lower
+    while True:
+        found = _solve_on(problem, solver, rows, weights, correction, ledger)
+        correction, weights, lower, _ = found
+        errors = squared_rows(targets - design @ correction)
+        if errors.max(initial=0) <= (lower * (1 + ledger.tol)) ** 2 or ledger.limit_reached():
+            return rows, found
+        places = np.searchsorted(shortlist, rows)
+        grown = next_set(errors, places, weights, may_drop=lower > previous * (1 + ledger.tol))
+        if grown is None:
+            return rows, found
+        rows, weights, previous = shortlist[grown[0]], grown[1], max(lower, previous)
 
 
 def next_set(
