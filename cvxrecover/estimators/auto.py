@@ -13,7 +13,7 @@ from cvxrecover.estimators.one_space import Family
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.splits import Folds, tail_error
 from cvxrecover.estimators.training import Training
-from cvxrecover.estimators.worst_case import certify, fit_worst_case, worst_errors
+from cvxrecover.estimators.worst_case import certify, fit_worst_case, perturbation_of, worst_errors
 
 _RIDGES = (0.0, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.2, 0.4, 0.8)
 _POWERS = (4.0, 8.0, 16.0)
@@ -38,11 +38,12 @@ def fit_auto(training: Training, settings: Settings) -> Fit:
     certified = fit_worst_case(training, settings)
     if len(training) < 3 or certified.certificate is None:
         return certified
-    folds = Folds.of(training, settings)
+    folds, perturbation = Folds.of(training, settings), perturbation_of(training, settings)
 
     def candidate(label: str, maps: list[Any]) -> _Candidate:
         settings.tell(f"cross-validating {label}")
-        return _Candidate(label, maps[0], maps[1:], folds.errors(maps[1:]))
+        errors = folds.errors(maps[1:]) + perturbation.addition(maps[0].matrix)
+        return _Candidate(label, maps[0], maps[1:], errors)
 
     sets = [training, *(fold.training for fold in folds)]
     regressions = [Regression(part, settings) for part in sets]

@@ -31,12 +31,13 @@ class BlackBox:
         self.points, self.failed = self.bounds[:0], self.bounds[:0]
         self.fields: list[Array] = []
         self.solve(self.bounds.mean(axis=0)[None])
-        self.solve(unseen(corners_and_interior(self.bounds, self.left // 3, self.rng), self.points))
+        self.solve(corners_and_interior(self.bounds, self.left // 3, self.rng))
         if not self.fields:
             raise InputError(f"the problem failed at all {len(self.failed)} parameters tried")
 
     def solve(self, points: Array) -> None:
-        for y in points[: self.left]:
+        tried = np.vstack([self.points, self.failed])
+        for y in points[unseen(points, tried)[: self.left]]:
             self.left -= 1
             try:
                 field = real_array(self.problem.solve(y.copy()), "solve(y)").copy()
@@ -57,8 +58,8 @@ class BlackBox:
         for still in range(rounds, 0, -1):
             count = (self.left - spare) // still
             if count > 0:
-                near = offspring(self.points, errors_of(self.fields), self.bounds, count, self.rng)
-                self.solve(unseen(near, self.failed))
+                errors = errors_of(self.fields)
+                self.solve(offspring(self.points, errors, self.bounds, count, self.rng)[0])
 
 
 def from_black_box(

@@ -19,26 +19,29 @@ def corners_and_interior(bounds: Array, count: int, rng: np.random.Generator) ->
 
 def offspring(
     points: Array, errors: Array, bounds: Array, count: int, rng: np.random.Generator
-) -> Array:
-    """At most `count` new points near those of the largest errors, found without derivatives.
+) -> tuple[Array, Array]:
+    """At most `count` new points near those of the largest errors, and the row of each parent.
 
     Each changes a parameter or two of its parent: to the far end, to anywhere, or by a small step.
     """
     order, tries, width = np.argsort(-errors), 4 * count, bounds.shape[1]
     # A min-max map errs about equally at many points, and a worse one may lie next to any of them.
     leaders = max(count / 8, (errors >= 0.95 * errors.max()).sum() / 2)
-    parents = points[order[np.minimum(rng.exponential(leaders, tries), len(order) - 1).astype(int)]]
+    rows = order[np.minimum(rng.exponential(leaders, tries), len(order) - 1).astype(int)]
+    parents = points[rows]
     changed = rng.random(parents.shape) < 0.5 / width
     changed[np.arange(tries), rng.integers(width, size=tries)] = True
     far = np.where(parents > bounds.mean(axis=0), bounds[0], bounds[1])
     near = parents + 0.1 * (bounds[1] - bounds[0]) * rng.standard_normal(parents.shape)
     kind = rng.choice(3, (tries, 1), p=[0.8, 0.1, 0.1])
     moved = np.choose(kind, [far, uniform(bounds, tries, rng), np.clip(near, *bounds)])
-    return unseen(np.where(changed, moved, parents), points)[:count]
+    children = np.where(changed, moved, parents)
+    fresh = unseen(children, points)[:count]
+    return children[fresh], rows[fresh]
 
 
 def unseen(candidates: Array, points: Array) -> Array:
-    """The distinct `candidates` that are not among `points`, in their order."""
+    """The rows of the distinct `candidates` that are not among `points`."""
     known = set(map(bytes, points))
-    fresh = {bytes(row): row for row in candidates if bytes(row) not in known}
-    return np.reshape(list(fresh.values()), (-1, candidates.shape[1]))
+    rows = {key: row for row, key in enumerate(map(bytes, candidates)) if key not in known}
+    return np.array(list(rows.values()), int)

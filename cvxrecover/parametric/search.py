@@ -11,7 +11,7 @@ from cvxrecover.parametric.reduced import ReducedModel
 # From reduced solutions (k, N) to squared errors (k,) and their gradients (k, N).
 Objective = Callable[[Array], tuple[Array, Array]]
 
-_STARTS, _GENERATIONS, _OFFSPRING = 15, 5, 150
+_STARTS, _GENERATIONS, _OFFSPRING, _SOLVED = 10, 5, 1000, 80
 
 
 class Search:
@@ -21,12 +21,14 @@ class Search:
         self.model, self.rng = model, rng
         self.points, self.solutions = points, model.solve(points)
         self._add(corners_and_interior(model.bounds, 1000, rng))
+        self._trend = np.linalg.lstsq(self._terms(self.points), self.solutions)[0]
 
     def explore(self, objective: Objective) -> Array:
         """One round, which returns the squared errors at all points.
 
         Gradient ascent from many starts finds local maxima. Most are corners, where it cannot go
         on, so the neighbours of the worst points are tried too, and the best of them polished.
+        A polynomial trend of the solutions guesses which neighbours are worth a solve.
         """
         bounds, errors = self.model.bounds, objective(self.solutions)[0]
 
@@ -39,12 +41,26 @@ class Search:
 
         errors = extend(climb(corners_and_interior(bounds, _STARTS, self.rng)))
         for _ in range(_GENERATIONS):
-            errors = extend(offspring(self.points, np.sqrt(errors), bounds, _OFFSPRING, self.rng))
+            near, parents = offspring(self.points, np.sqrt(errors), bounds, _OFFSPRING, self.rng)
+            change = (self._terms(near) - self._terms(self.points[parents])) @ self._trend
+            guesses = objective(self.solutions[parents] + change)[0]
+            # A small step from a bad point is sure to look bad; those are left to the ascent.
+            guesses[
+                (abs(near - self.points[parents]) <= (bounds[1] - bounds[0]) / 3).all(axis=1)
+            ] = 0
+            errors = extend(near[np.argsort(-guesses)[:_SOLVED]])
         worst = np.argsort(-errors)[:200]
         return extend(climb(self.points[[*worst[:5], *self.rng.choice(worst, 10)]]))
 
+    def _terms(self, points: Array) -> Array:
+        """1, the parameters and, unless they are very many, their products in pairs."""
+        low, high = self.model.bounds
+        unit = (2 * points - low - high) / np.where(high > low, high - low, 1)
+        first, second = np.triu_indices(len(low) if len(low) <= 35 else 0)
+        return np.column_stack([np.ones(len(unit)), unit, unit[:, first] * unit[:, second]])
+
     def _add(self, candidates: Array) -> Array:
-        fresh = unseen(candidates, self.points)
+        fresh = candidates[unseen(candidates, self.points)]
         solutions = self.model.solve(fresh)
         self.points = np.vstack([self.points, fresh])
         self.solutions = np.vstack([self.solutions, solutions])

@@ -155,3 +155,12 @@ def test_a_drifting_sensor_is_named_and_a_new_regime_is_not_blamed_on_one(rod):
     found = recovery.check(readings[:4])
     assert found.unusual.tolist() == [True, True, True, False]
     assert found.suspect == ("s7", None, "s7", None)
+
+
+def test_auto_heeds_the_model_error(bumps):
+    close = np.arange(24, 36, 2)
+    auto, worst = (
+        cr.fit(bumps(150), close, method=m, model_error=0.1) for m in ("auto", "worst-case")
+    )
+    assert auto.certificate.upper < 1.2 * worst.certificate.upper
+    assert auto.sensitivity.gain < 0.1 * cr.fit(bumps(150), close).sensitivity.gain
