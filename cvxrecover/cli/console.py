@@ -16,6 +16,11 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object in
 ForceFlag = Annotated[bool, typer.Option("--force", help="Replace output that already exists.")]
 
 
+def panel_option(help: str, panel: str, metavar: str | None = None) -> Any:
+    """An option that `--help` lists under the heading `panel`."""
+    return typer.Option(help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
 def plain(text: object) -> str:
     """`text` with its control characters spelled out, so that it cannot steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))

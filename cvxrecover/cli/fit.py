@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cvxrecover.cli import inputs
-from cvxrecover.cli.console import ForceFlag, JsonFlag, check_output, progress, say, say_json
+from cvxrecover.cli.console import (
+    ForceFlag,
+    JsonFlag,
+    check_output,
+    panel_option,
+    progress,
+    say,
+    say_json,
+)
 from cvxrecover.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -17,10 +25,6 @@ if TYPE_CHECKING:
 
 # Few instruments are better than this share of their reading.
 _REAL_SENSOR = 1e-3
-
-
-def _option(help: str, panel: str, metavar: str | None = None) -> Any:
-    return typer.Option(help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
 
 
 def fit(
@@ -43,32 +47,40 @@ def fit(
         bool, typer.Option("--search", help="Search a store's whole parameter range.")
     ] = False,
     model_error: Annotated[
-        float | None, _option("How far the truth may be from every snapshot.", "Method")
+        float | None, panel_option("How far the truth may be from every snapshot.", "Method")
     ] = None,
-    max_gain: Annotated[float | None, _option("Bound the worst-case map's gain.", "Method")] = None,
-    rank: Annotated[int | None, _option("Keep this many basis vectors.", "Method")] = None,
-    basis: Annotated[str | None, _option("The reduced basis.", "Method", "pod|greedy")] = None,
-    dimension: Annotated[int | None, _option("The dimension of one-space.", "Method")] = None,
-    regions: Annotated[int | None, _option("The number of piecewise regions.", "Method")] = None,
+    max_gain: Annotated[
+        float | None, panel_option("Bound the worst-case map's gain.", "Method")
+    ] = None,
+    rank: Annotated[int | None, panel_option("Keep this many basis vectors.", "Method")] = None,
+    basis: Annotated[str | None, panel_option("The reduced basis.", "Method", "pod|greedy")] = None,
+    dimension: Annotated[int | None, panel_option("The dimension of one-space.", "Method")] = None,
+    regions: Annotated[
+        int | None, panel_option("The number of piecewise regions.", "Method")
+    ] = None,
     local: Annotated[
-        str | None, _option("The map in each region.", "Method", "mean-square|worst-case")
+        str | None, panel_option("The map in each region.", "Method", "mean-square|worst-case")
     ] = None,
     holdout: Annotated[
-        float | None, _option("A share or number of snapshots for conformal bounds.", "Validation")
+        float | None,
+        panel_option("A share or number of snapshots for conformal bounds.", "Validation"),
     ] = None,
     split: Annotated[
-        str | None, _option("Use block for a time series.", "Validation", "random|block")
+        str | None, panel_option("Use block for a time series.", "Validation", "random|block")
     ] = None,
     groups: Annotated[
-        Path | None, _option("One label a line, for each snapshot's run.", "Validation", "FILE")
+        Path | None,
+        panel_option("One label a line, for each snapshot's run.", "Validation", "FILE"),
     ] = None,
-    seed: Annotated[int | None, _option("For splits and simulated noise.", "Validation")] = None,
+    seed: Annotated[
+        int | None, panel_option("For splits and simulated noise.", "Validation")
+    ] = None,
     solver: Annotated[
-        str, _option("auto, clarabel, scs, newton, chambolle-pock or subgradient.", "Solver")
+        str, panel_option("auto, clarabel, scs, newton, chambolle-pock or subgradient.", "Solver")
     ] = "auto",
-    tol: Annotated[float | None, _option("The gap at which to stop.", "Solver")] = None,
-    max_iter: Annotated[int | None, _option("The most iterations.", "Solver")] = None,
-    time_limit: Annotated[float | None, _option("The most seconds.", "Solver")] = None,
+    tol: Annotated[float | None, panel_option("The gap at which to stop.", "Solver")] = None,
+    max_iter: Annotated[int | None, panel_option("The most iterations.", "Solver")] = None,
+    time_limit: Annotated[float | None, panel_option("The most seconds.", "Solver")] = None,
     field: inputs.FieldOption = None,
     mesh: inputs.MeshOption = None,
     snapshots_in: inputs.SnapshotsInOption = None,
@@ -104,7 +116,7 @@ def fit(
             product=inputs.load_product(data, product),
             noise=inputs.load_noise(noise),
             layout=data.layout,
-            groups=None if groups is None else _labels(groups),
+            groups=None if groups is None else inputs.load_groups(groups),
         )
         if search or method == "inversion":
             options["snapshots"] = _system(snapshots)
@@ -177,10 +189,3 @@ def _system(path: str) -> Any:
             "`cvxrecover snapshots` stores one for a problem given by affine forms"
         )
     return store.system
-
-
-def _labels(path: Path) -> list[str]:
-    raw = path.read_bytes()
-    wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="backslashreplace")
-    return [line.strip() for line in text.splitlines() if line.strip()]

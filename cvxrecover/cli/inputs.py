@@ -213,6 +213,14 @@ def load_noise(noise: str | None) -> Any:
     return whole(matrix).ravel() if is_vector(matrix) else matrix
 
 
+def load_groups(path: Path) -> list[str]:
+    """One label a line."""
+    raw = path.read_bytes()
+    wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
+    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="backslashreplace")
+    return [line.strip() for line in text.splitlines() if line.strip()]
+
+
 @contextmanager
 def blaming(path: object) -> Iterator[None]:
     """Name the file in what the array functions say of its snapshots."""

@@ -10,12 +10,12 @@ from cvxrecover.cli.console import (
     ForceFlag,
     JsonFlag,
     check_output,
+    panel_option,
     progress,
     say,
     say_json,
     say_table,
 )
-from cvxrecover.cli.fit import _labels, _option
 from cvxrecover.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -45,44 +45,46 @@ def place(
     ] = "mean-square",
     modes: Annotated[int | None, typer.Option(help="The POD modes of qr and inf-sup.")] = None,
     candidates: Annotated[
-        Path | None, _option("A sensor file to choose from; else every value.", _WHERE, "FILE")
+        Path | None, panel_option("A sensor file to choose from; else every value.", _WHERE, "FILE")
     ] = None,
     installed: Annotated[
-        Path | None, _option("A sensor file of those that stay.", _WHERE, "FILE")
+        Path | None, panel_option("A sensor file of those that stay.", _WHERE, "FILE")
     ] = None,
     allow: Annotated[
         list[str] | None,
-        _option(
+        panel_option(
             "Place only here: a box x=0:0.5,y=0.2: or a ball x=0.5,y=0.5,r=0.1, or field=p, "
             "component=0 or index=0:99. Options with a region may be repeated.",
             _WHERE,
             "REGION",
         ),
     ] = None,
-    forbid: Annotated[list[str] | None, _option("Never place here.", _WHERE, "REGION")] = None,
-    min_distance: Annotated[float | None, _option("Between two sensors.", _WHERE)] = None,
+    forbid: Annotated[list[str] | None, panel_option("Never place here.", _WHERE, "REGION")] = None,
+    min_distance: Annotated[float | None, panel_option("Between two sensors.", _WHERE)] = None,
     at_least: Annotated[
-        list[str] | None, _option("A quota, such as 2@x=0:0.5.", _WHERE, "N@REGION")
+        list[str] | None, panel_option("A quota, such as 2@x=0:0.5.", _WHERE, "N@REGION")
     ] = None,
-    at_most: Annotated[list[str] | None, _option("A quota.", _WHERE, "N@REGION")] = None,
+    at_most: Annotated[list[str] | None, panel_option("A quota.", _WHERE, "N@REGION")] = None,
     cost: Annotated[
         list[str] | None,
-        _option("A price in a region, 1 elsewhere; or each candidate's.", _WHERE, "N@REGION|FILE"),
+        panel_option(
+            "A price in a region, 1 elsewhere; or each candidate's.", _WHERE, "N@REGION|FILE"
+        ),
     ] = None,
-    budget: Annotated[float | None, _option("The most that new sensors cost.", _WHERE)] = None,
+    budget: Annotated[float | None, panel_option("The most that new sensors cost.", _WHERE)] = None,
     target: Annotated[
-        float | None, _option("Place only as many as this largest error needs.", _STUDY)
+        float | None, panel_option("Place only as many as this largest error needs.", _STUDY)
     ] = None,
     holdout: Annotated[
-        float | None, _option("The share held out, 0.25 by default; 0 for no study.", _STUDY)
+        float | None, panel_option("The share held out, 0.25 by default; 0 for no study.", _STUDY)
     ] = None,
     split: Annotated[
-        str | None, _option("Use block for a time series.", _STUDY, "random|block")
+        str | None, panel_option("Use block for a time series.", _STUDY, "random|block")
     ] = None,
     groups: Annotated[
-        Path | None, _option("One label a line, for each snapshot's run.", _STUDY, "FILE")
+        Path | None, panel_option("One label a line, for each snapshot's run.", _STUDY, "FILE")
     ] = None,
-    seed: Annotated[int | None, _option("For the split and simulated noise.", _STUDY)] = None,
+    seed: Annotated[int | None, panel_option("For the split and simulated noise.", _STUDY)] = None,
     field: inputs.FieldOption = None,
     mesh: inputs.MeshOption = None,
     snapshots_in: inputs.SnapshotsInOption = None,
@@ -112,7 +114,7 @@ def place(
     if holdout == 0 and len(asked) > 1:
         raise InputError(f"--{min(asked.keys() - {'holdout'})} needs a --holdout above 0")
     if groups is not None:
-        asked["groups"] = _labels(groups)
+        asked["groups"] = inputs.load_groups(groups)
     quotas = {"at_least": _quotas(at_least, "--at-least"), "at_most": _quotas(at_most, "--at-most")}
 
     data = inputs.load_snapshots(snapshots, field, mesh, snapshots_in, components, gaps, scale)
@@ -223,11 +225,11 @@ def _write(path: Path, sensors: "Sensors", layout: "Layout", sources: list[Any])
 
 def _listed(sensors: "Sensors", layout: "Layout") -> list[dict[str, Any]]:
     """The sensors as their table has them."""
-    from cvxrecover.io.sensor_table import _site
+    from cvxrecover.io.sensor_table import site_entry
 
     columns: dict[str, Any] = {"name": sensors.names}
     if sensors.indices is not None:
-        sites = [_site(layout, int(index)) for index in sensors.indices]
+        sites = [site_entry(layout, int(index)) for index in sensors.indices]
         every = {key: [site[key] for site in sites] for key in sites[0]}
         columns |= {key: values for key, values in every.items() if set(values) != {None}}
     if sensors.positions is not None:

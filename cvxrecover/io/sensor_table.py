@@ -268,7 +268,7 @@ def write_sensors(
     for i, name in enumerate(sensors.names):
         row: Entry = {"name": name, "noise": None if sensors.noise is None else sensors.noise[i]}
         if (index := sensors[i].indices) is not None:
-            row |= _site(layout, int(index[0]))
+            row |= site_entry(layout, int(index[0]))
             row |= zip("xyz", () if places is None else places[index[0]], strict=False)
         elif sensors.positions is not None and places is not None:
             row |= zip("xyz", sensors.positions[i], strict=False)
@@ -295,7 +295,7 @@ def write_sensors(
             raise InputError(f"{path}: a table cannot describe these sensors; save their matrix")
 
 
-def _site(layout: Layout, index: int) -> Entry:
+def site_entry(layout: Layout, index: int) -> Entry:
     """One of the n values as a field, a site of it and a component, as far as there is a choice."""
     name, part = next((name, part) for name, part in layout.slices.items() if index < part.stop)
     components = layout.field(name).components

@@ -16,6 +16,14 @@ from cvxrecover.spaces.grid import Grid
 _SMOOTH = 4000
 
 
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
 def paint(
     ax: Axes, scene: Scene, values: Array, location: str, scale: ScalarMappable, cut: bool
 ) -> None:

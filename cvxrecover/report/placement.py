@@ -9,7 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from cvxrecover._checks import Array
 from cvxrecover.estimators.sensor_study import SensorStudy
-from cvxrecover.report.plots import _axes, _short, plot_field, plot_sensors
+from cvxrecover.report.painting import axes_or_new
+from cvxrecover.report.plots import plot_field, plot_sensors
+from cvxrecover.report.scene import short_name
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.spaces.layout import Layout
 from cvxrecover.spaces.reduction import as_snapshots, read_blocks
@@ -26,12 +28,12 @@ def plot_placement(
     field: str | None = None,
 ) -> Axes:
     """Mark the sensors over the snapshots' standard deviation. With a `field`, only its own."""
-    return _over(sensors, _deviation(as_snapshots(snapshots)), layout, _axes(ax), field)
+    return _over(sensors, _deviation(as_snapshots(snapshots)), layout, axes_or_new(ax), field)
 
 
 def plot_error_curve(study: SensorStudy, ax: Axes | None = None) -> Axes:
     """Draw the held-out error against the number of sensors, and the target if there is one."""
-    ax, counts, errors = _axes(ax), list(study.curve), study.curve.values()
+    ax, counts, errors = axes_or_new(ax), list(study.curve), study.curve.values()
     ax.plot(counts, [e.max_error for e in errors], "o-", label="largest")
     ax.plot(counts, [e.rms_error for e in errors], ".--", label="root mean square")
     if study.target is not None:
@@ -48,10 +50,10 @@ def plot_error_curve(study: SensorStudy, ax: Axes | None = None) -> Axes:
 
 def plot_losses(study: SensorStudy, ax: Axes | None = None) -> Axes:
     """Draw the largest held-out error without each sensor, for the 20 that are missed most."""
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ranked = sorted(study.without.items(), key=lambda item: -item[1].max_error)[:_MOST_BARS]
     ax.barh(range(len(ranked)), [errors.max_error for _, errors in ranked])
-    ax.set_yticks(range(len(ranked)), [_short(name) for name, _ in ranked], parse_math=False)
+    ax.set_yticks(range(len(ranked)), [short_name(name) for name, _ in ranked], parse_math=False)
     ax.axvline(study.errors.max_error, color="#d62728", label="with all sensors")
     ax.set(xlabel="largest held-out error without it", title="Losing one sensor")
     ax.set_ylim(len(ranked) - 0.4, -0.6)

@@ -14,8 +14,8 @@ from matplotlib.ticker import MaxNLocator
 
 from cvxrecover._checks import Array, real_array
 from cvxrecover.errors import InputError
-from cvxrecover.report.painting import frame, paint
-from cvxrecover.report.scene import Scene, with_units
+from cvxrecover.report.painting import axes_or_new, frame, paint
+from cvxrecover.report.scene import Scene, short_name, with_units
 from cvxrecover.sensors.functionals import Sensors, as_sensors
 from cvxrecover.spaces.layout import Field, Layout
 from cvxrecover.spaces.mesh import Mesh
@@ -54,7 +54,7 @@ def plot_field(
     layout = Layout.of(layout, len(values))
     chosen = layout.fields[0] if field is None else layout.field(field)
     shown, label = scalar(chosen, layout.split(values)[chosen.name], component)
-    scene, ax = Scene.of(layout.geometry), _axes(ax)
+    scene, ax = Scene.of(layout.geometry), axes_or_new(ax)
     if scene is None or scene.dimension == 1:
         names = layout.labels[layout.slices[chosen.name]]
         _curve(ax, scene, chosen, shown, names, line)
@@ -90,7 +90,7 @@ def plot_sensors(
     if layout is None and not isinstance(sensors, Sensors):
         raise InputError("give the layout too: indices or a matrix alone do not say where they are")
     layout = Layout.of(layout, sensors.matrix.shape[1] if isinstance(sensors, Sensors) else None)
-    sensors, ax = as_sensors(sensors, layout.size), _axes(ax)
+    sensors, ax = as_sensors(sensors, layout.size), axes_or_new(ax)
     scene, bare = Scene.of(layout.geometry), not ax.has_data()
     if scene is None and sensors.positions is not None and bare:
         scene = Scene.of(Mesh(sensors.positions[:, :3]))
@@ -126,7 +126,7 @@ def plot_sensors(
     if len(sensors) <= _MOST_NAMES if names is None else names:
         for name, spot in zip(sensors.names, spots[:, :2], strict=True):
             ax.annotate(
-                _short(name),
+                short_name(name),
                 tuple(spot),
                 (-3, 7) if along_axis else (4, 4),
                 xycoords=where,
@@ -141,7 +141,7 @@ def plot_sensors(
 
 def plot_decay(decay: Any, ax: Axes | None = None, **line: Any) -> Axes:
     """Draw `recovery.basis_decay()`: the snapshots' largest distance from n basis vectors."""
-    decay, ax = real_array(decay, "decay"), _axes(ax)
+    decay, ax = real_array(decay, "decay"), axes_or_new(ax)
     if decay.ndim != 1:
         raise InputError(f"decay must be 1-D, as from basis_decay(), not of shape {decay.shape}")
     if len(decay) > 2 and decay[-1] < 1e-6 * decay[-2]:
@@ -160,7 +160,7 @@ def plot_history(solution: Any, ax: Axes | None = None, *, lower: bool = True, *
     if not hasattr(solution, "history"):
         raise InputError(f"expected the result of solve_minimax, not {type(solution).__name__}")
     steps, high, low = np.array([(p.iterations, p.upper, p.lower) for p in solution.history]).T
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     (curve,) = ax.plot(steps, high, **_style(line, 2 * len(steps)))
     if lower:
         ax.plot(steps, low, ":", color=curve.get_color())
@@ -179,7 +179,7 @@ def scalar(field: Field, values: Array, component: int | None = None) -> tuple[A
         raise InputError(
             f"{field.name} has components 0 to {field.components - 1}, not {component!r}"
         )
-    whole, name = field.unmask(np.where(np.isinf(values), np.nan, values)), _short(field.name)
+    whole, name = field.unmask(np.where(np.isinf(values), np.nan, values)), short_name(field.name)
     if field.components == 1:
         return whole[:, 0], with_units(name, field.units)
     if component is None:
@@ -187,22 +187,9 @@ def scalar(field: Field, values: Array, component: int | None = None) -> tuple[A
     return whole[:, int(component)], with_units(f"{name}[{component}]", field.units)
 
 
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(layout="constrained")[1]
-
-
 def _style(line: dict[str, Any], count: int) -> dict[str, Any]:
     """The user's options for a curve, with dots on it if it has few points."""
     return {"marker": "." if count <= _MOST_TICKS else ""} | normalize_kwargs(line, Line2D)
-
-
-def _short(name: str) -> str:
-    name = "".join(c if c.isprintable() else " " for c in name)
-    return name if len(name) <= 28 else f"{name[:27]}…"
 
 
 def _range(values: Any) -> tuple[float, float]:
@@ -224,7 +211,7 @@ def _curve(
         return
     ax.plot(shown, **style)
     if len(names) == len(shown) <= _MOST_TICKS:
-        labels = [_short(name) for name in names]
+        labels = [short_name(name) for name in names]
         ax.set_xticks(range(len(names)), labels, rotation=90, size="small", parse_math=False)
     else:
         ax.set_xlabel("index")

@@ -85,6 +85,12 @@ class Scene:
         return (places - self.low) / (spans.max() if self.to_scale else spans) @ _CAMERA
 
 
+def short_name(name: str) -> str:
+    """A user's name for something, fit to be a label."""
+    name = "".join(c if c.isprintable() else " " for c in name)
+    return name if len(name) <= 28 else f"{name[:27]}…"
+
+
 def with_units(name: str, units: str) -> str:
     return f"{name} ({units})" if units else name
 
