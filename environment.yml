@@ -13,9 +13,9 @@ dependencies:
   - scipy>=1.13
   - threadpoolctl>=3.5
   - lazy_loader>=0.4
-  - cvxpy>=1.6
+  - cvxpy>=1.8
   - clarabel>=0.10
-  - scs>=3.2.7
+  - scs>=3.2.8
   - scikit-learn>=1.6
   - scikit-fem>=10.0
   - meshio>=5.3.5
@@ -25,8 +25,8 @@ dependencies:
   - typer>=0.16
   - rich>=13.7
   - matplotlib>=3.9
-  - pyvista>=0.44
-  - netcdf4>=1.7
+  - pyvista>=0.45
+  - netcdf4>=1.7.3
   - xarray>=2024.7
   - pytest>=8
   - pytest-xdist>=3.5
