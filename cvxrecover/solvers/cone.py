@@ -1,5 +1,6 @@
 """The second-order-cone program in CVXPY, for Clarabel, SCS or any other installed cone solver."""
 
+import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -8,10 +9,13 @@ import numpy as np
 
 from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array
-from cvxrecover.errors import InputError, SolverError
+from cvxrecover.errors import SolverError
 from cvxrecover.solvers.certificate import lower_bound, relative_gap, simplex
 from cvxrecover.solvers.lawson import weighted_fit
 from cvxrecover.solvers.step import Step, Task
+
+_MOST_ITERATIONS = 2**31 - 1  # the solvers count in 32 bits
+_SCS_INTERRUPTED = -5
 
 
 def cone_solvers() -> list[str]:
@@ -34,8 +38,9 @@ def error_cones(design: Array, targets: Array, correction: Any, level: Any) -> A
 
 
 def cone_weights(cones: Any) -> Array:
-    """The duals of `error_cones` that belong to `t`."""
-    return simplex(np.ravel(cones.dual_value[0]))
+    """The duals of `error_cones` that belong to `t`; equal weights if the solve left none."""
+    duals = cones.dual_variables[0].value
+    return simplex(np.ones(cones.num_cones()) if duals is None else np.ravel(duals))
 
 
 def run(
@@ -49,6 +54,7 @@ def run(
     import cvxpy as cp
 
     seconds = None if seconds is None else max(seconds, 1e-3)
+    iterations = None if iterations is None else min(iterations, _MOST_ITERATIONS)
     options: dict[str, Any] = {}
     if name == "clarabel":
         options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
@@ -61,20 +67,25 @@ def run(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*may be inaccurate")
         try:
-            program.solve(solver=name.upper(), warm_start=name == "scs", **options)
+            # The three steps of `solve`, which would report Ctrl-C in SCS as a failure.
+            data, chain, inverse = program.get_problem_data(name.upper(), solver_opts=options)
+            result = chain.solve_via_data(program, data, name == "scs", solver_opts=options)
+            if name == "scs" and result["info"]["status_val"] == _SCS_INTERRUPTED:
+                raise KeyboardInterrupt
+            program.unpack_results(result, chain, inverse)
         except cp.SolverError as error:
             raise SolverError(f"{name} failed: {error}") from error
-    if program.status in (cp.INFEASIBLE, cp.UNBOUNDED) and len(program.constraints) > 1:
-        raise InputError(f"with the constraints and penalty given, the program is {program.status}")
     if any(v.value is None or not np.isfinite(v.value).all() for v in program.variables()):
-        raise SolverError(f"{name} failed with status {program.status!r}")
+        limited = program.status in cp.settings.INACCURATE and (iterations or seconds)
+        mend = "; that is a guess if it was cut short, so raise max_iter or time_limit"
+        raise SolverError(f"{name} failed with status {program.status!r}{mend if limited else ''}")
     return int(program.solver_stats.num_iters or 1)
 
 
 def cone(task: Task, name: str) -> Iterator[Step]:
     import cvxpy as cp
 
-    design, targets = task.design, task.targets
+    design, targets, started = task.design, task.targets, time.perf_counter()
     # The best map stays in the span of the targets, which has at most k - p dimensions.
     _, spread, axes = np.linalg.svd(targets, full_matrices=False)
     axes = axes[spread > 1e-12 * spread[0]]
@@ -83,7 +94,8 @@ def cone(task: Task, name: str) -> Iterator[Step]:
     program = cp.Problem(cp.Minimize(level), [cones])
     accuracy, left = min(task.tol, 1e-3) / 10, task.iterations
     for _ in range(3 if name in ("clarabel", "scs") else 1):
-        iterations = run(program, name, max(accuracy, 1e-13), left, task.seconds)
+        seconds = None if task.seconds is None else task.seconds - (time.perf_counter() - started)
+        iterations = run(program, name, max(accuracy, 1e-13), left, seconds)
         weights = cone_weights(cones)
         candidates = [variable.value @ axes, weighted_fit(design, targets, weights)]
         uppers = [np.sqrt(squared_rows(targets - design @ X).max()) for X in candidates]

@@ -95,6 +95,10 @@ def solve_with(
         try:
             ledger.iterations += run(extended, names[0], accuracy, *ledger.remaining())
         except SolverError as error:
+            if additions.custom and extended.status in ("infeasible", "unbounded"):
+                raise InputError(
+                    f"with the constraints and penalty given, the program is {extended.status}"
+                ) from None
             if len(names) == 1:
                 raise
             warn(f"{error}; going on with {names[1]}")
@@ -105,7 +109,12 @@ def solve_with(
             correction = _within_gain(problem, correction, additions.max_gain)
             lower = _gain_bound(problem, rows, weights, gain_cone.dual_value, additions.max_gain)
             ledger.offer_weights(rows, weights, lower)
+        before = ledger.correction, ledger.upper
         errors = program._enter(ledger, correction)
+        if (
+            not additions.custom
+        ):  # every round's map is within the gain, and the last may be cut off
+            ledger.offer_map(*before)
         ledger.record()
         solved = relative_gap(ledger.upper, np.sqrt(errors[rows].max())) <= ledger.tol / 2
         grown = None if solved else next_set(errors, rows, weights, may_drop=False)

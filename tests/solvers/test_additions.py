@@ -163,3 +163,29 @@ def test_worst_noise_in_the_hard_case():
     """A residual orthogonal to the response's strongest direction: `max (1 - x)² + 4 (1 - x²)`."""
     found = worst_noise(np.array([[0.0, 1.0], [0.0, 0.0]]), np.diag([2.0, 1.0]))
     np.testing.assert_allclose(found.squared_errors, [16 / 3, 4], rtol=1e-10)
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "scs"])
+def test_an_unbounded_penalty_is_the_users_mistake(data, solver):
+    with pytest.raises(cr.InputError, match="unbounded"):
+        cr.solve_minimax(*data, solver, penalty=lambda matrix, offset: -100 * cp.sum(offset))
+
+
+@pytest.mark.filterwarnings("ignore::cvxrecover.RecoveryWarning")
+def test_a_round_that_is_cut_off_does_not_spoil_the_bounded_map(data):
+    whole = cr.solve_minimax(*data, "clarabel", max_gain=0.05)
+    first = whole.history[0]
+    assert first.iterations < whole.iterations
+    cut = cr.solve_minimax(*data, "clarabel", max_gain=0.05, max_iter=first.iterations + 1)
+    assert cut.upper <= first.upper * (1 + 1e-9)
+    assert np.linalg.norm(cut.matrix, 2) <= 0.05 * (1 + 1e-9)
+
+
+def test_a_map_found_without_the_cones_is_still_certified(data):
+    readings, targets = data
+    program = cr.cone_program(readings, targets)
+    misfit = targets - readings @ program.matrix - cp.vstack([program.offset] * len(targets))
+    cp.Problem(cp.Minimize(cp.sum_squares(misfit))).solve(solver="CLARABEL")
+    solution, errors = program.solution(), np.linalg.norm(misfit.value, axis=1)
+    assert solution.upper == pytest.approx(errors.max())
+    assert solution.lower == pytest.approx(np.sqrt(np.mean(errors**2)))

@@ -132,3 +132,34 @@ def test_projection_on_the_epigraph(norm, level):
 def test_bad_input(change, cause):
     with pytest.raises(cr.InputError, match=cause):
         cr.solve_minimax(**dict(zip(("readings", "targets"), problem(), strict=True)) | change)
+
+
+def test_a_huge_iteration_limit_is_no_limit(optimum):
+    solution = cr.solve_minimax(*problem(), "clarabel", max_iter=10**12)
+    assert solution.upper == pytest.approx(optimum, rel=1e-6)
+
+
+def test_an_interrupt_that_scs_catches_stops_the_program(monkeypatch):
+    import scs
+
+    def interrupted(*arguments, solve=scs.solve, **options):
+        result = solve(*arguments, **options)
+        result["info"]["status_val"] = scs.SIGINT
+        return result
+
+    monkeypatch.setattr(scs, "solve", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        cr.solve_minimax(*problem(), "scs")
+
+
+def test_a_refinement_gets_only_the_time_that_is_left(monkeypatch):
+    given = []
+
+    def roughly(program, name, accuracy, iterations, seconds, run=cone.run):
+        given.append(seconds)
+        return run(program, name, 0.1, iterations, seconds)
+
+    monkeypatch.setattr(cone, "run", roughly)
+    with pytest.warns(cr.RecoveryWarning):
+        cr.solve_minimax(*problem(), "clarabel", time_limit=100, working_set=False)
+    assert given[0] > given[1] > given[2]
