@@ -1,6 +1,8 @@
 """Plain HDF5, and MATLAB's files: v7.3 is HDF5 with every array's axes reversed."""
 
 import math
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -66,7 +68,9 @@ def open_hdf5(path: Path, matlab: bool = False) -> dict[str, Any]:
             text = h5py.check_string_dtype(item.dtype)
             dtype = np.dtype(str) if text else item.dtype
             if matlab:
-                if item.attrs.get("MATLAB_class") == b"char" or "MATLAB_empty" in item.attrs:
+                # A string, date or table is stored as a few integers that point to it.
+                marked = "MATLAB_empty" in item.attrs or "MATLAB_object_decode" in item.attrs
+                if marked or item.attrs.get("MATLAB_class") in (b"char", b"cell"):
                     return
                 dtype = np.dtype(complex) if dtype.names else dtype
             shape = item.shape[::-1] if matlab else item.shape
@@ -92,13 +96,16 @@ def _matlab_sparse(group: Any) -> sparse.csc_array:
 def open_matlab(path: Path) -> dict[str, Any]:
     """The numeric variables of a .mat file; a member of a struct is called STRUCT/MEMBER."""
     import h5py
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
+    from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
     if h5py.is_hdf5(path):
         return open_hdf5(path, matlab=True)
     arrays: dict[str, Any] = {}
 
     def visit(name: str, value: Any) -> None:
+        if name.startswith("__") or isinstance(value, MatlabFunction | MatlabOpaque):
+            return  # the insides of strings, dates, tables and function handles
         if sparse.issparse(value) or (
             isinstance(value, np.ndarray) and value.dtype.kind in "fiubc"
         ):
@@ -108,13 +115,29 @@ def open_matlab(path: Path) -> dict[str, Any]:
                 visit(f"{name}/{member}", value[member].item())
 
     with reading(path, "a MATLAB file"), either_sparse_class():
-        listed = whosmat(path)
+        listed = _matlab_variables(path)
         dense = sum(
             math.prod(shape) for _, shape, kind in listed if kind not in ("sparse", "logical")
         )
         require_memory(dense, "a MATLAB file before v7.3 is read whole, and this one")
-        for name, value in loadmat(path).items():
-            visit(name, value)
+        with warnings.catch_warnings():  # SciPy may call every object "None"
+            warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
+            for name, value in loadmat(path).items():
+                visit(name, value)
     if not arrays:
         raise InputError(f"{path}: holds no numeric array; save the data as a plain matrix")
     return arrays
+
+
+def _matlab_variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """`whosmat`, passing over objects such as strings, on which it fails for want of a shape."""
+    from scipy.io.matlab import varmats_from_mat, whosmat
+
+    with suppress(TypeError):
+        return whosmat(path)
+    listed = []
+    with open(path, "rb") as file:
+        for _, variable in varmats_from_mat(file):
+            with suppress(TypeError):
+                listed += whosmat(variable)
+    return listed

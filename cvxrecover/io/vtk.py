@@ -124,7 +124,8 @@ def _pieces(file: Path) -> list[Piece]:
             return [piece for source in sources for piece in _pieces(_beside(file, source))]
         _check_declared_size(file)
         vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)  # its errors are raised below
-        with pyvista.VtkErrorCatcher(send_to_logging=False) as caught:
+        caught = pyvista.VtkErrorCatcher(send_to_logging=False)
+        with caught:
             if file.suffix.lower() == ".pvts":
                 reader = vtkXMLPStructuredGridReader()
                 reader.SetFileName(str(file))
@@ -219,7 +220,9 @@ def write_vtu(path: Path, layout: Layout, blocks: Iterable[Block]) -> Path:
     mesh = as_mesh(layout, "VTU")
     points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.points.shape[1])])
     order = slice(None) if mesh.cell_numbers is None else mesh.cell_numbers
-    cuts = np.cumsum([len(cells) for cells in mesh.cells.values()])[:-1]
+    cuts = np.cumsum([len(part) for part in mesh.cells.values()])[:-1]
+    # meshio turns wedges over as it writes, but ours are in VTK's order already.
+    cells = [(k, c[:, [0, 2, 1, 3, 5, 4]] if k == "wedge" else c) for k, c in mesh.cells.items()]
     names: list[str] = []
     stamps = []
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as scratch:
@@ -227,7 +230,7 @@ def write_vtu(path: Path, layout: Layout, blocks: Iterable[Block]) -> Path:
             stamps.append(block.times)
             named = list(block.named(layout))
             for row in range(len(block.fields)):
-                step = meshio.Mesh(points, list(mesh.cells.items()))
+                step = meshio.Mesh(points, cells)
                 for name, field, values in named:
                     one = values[row, :, 0] if field.components == 1 else values[row]
                     # meshio writes names as they are, in the locale's encoding.

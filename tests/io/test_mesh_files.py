@@ -221,3 +221,17 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(cr.InputError, match=rf"pip install 'cvxrecover\[{extra}\]'"):
         cr.read_snapshots(tmp_path / name)
+
+
+def test_wedges_are_written_the_way_up_that_they_were_read(tmp_path):
+    from cvxrecover.io.contents import Block
+    from cvxrecover.io.vtk import write_vtu
+
+    corners = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (0, 1))], float)
+    wedge = pv.UnstructuredGrid({pv.CellType.WEDGE: np.arange(6)[None]}, corners)
+    wedge.point_data["u"] = np.arange(6.0)
+    wedge.save(tmp_path / "in.vtu")
+    data = cr.read_snapshots(tmp_path / "in.vtu")
+    write_vtu(tmp_path / "out.vtu", data.layout, [Block(data.values)])
+    before, after = (pv.read(tmp_path / name) for name in ("in.vtu", "out.vtu"))
+    assert after.cell_connectivity.tolist() == before.cell_connectivity.tolist()
