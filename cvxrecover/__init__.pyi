@@ -14,6 +14,7 @@ from .estimators.regressors import WorstCaseAffine as WorstCaseAffine
 from .estimators.sensor_study import study_sensors as study_sensors
 from .io.readings import read_readings as read_readings
 from .io.snapshots import read_snapshots as read_snapshots
+from .io.store import open_store as open_store
 from .parametric.system import ParametricSystem as ParametricSystem
 from .report.placement import plot_error_curve as plot_error_curve
 from .report.placement import plot_losses as plot_losses

@@ -75,8 +75,8 @@ def _reading(path: Path, part: str) -> Iterator[None]:
 class Store:
     """The finished samples of a store, in order, and what describes them.
 
-    `snapshots` (J, n) and `parameters` (J, d) hold the J samples that converged. `status` and
-    `planned` (count, d) cover every sample, and `settings` says how they were drawn.
+    `snapshots` (J, n) and `parameters` (J, d) hold the J samples that converged. `planned`
+    (count, d) holds the parameters of every sample; `names` and `bounds` (2, d) describe them.
     """
 
     def __init__(self, path: Path) -> None:
@@ -94,13 +94,13 @@ class Store:
         with _reading(path, "samples"):
             self._group = cast(Any, zarr.open_group(path, mode="r", use_consolidated=False))
             count = self._header["count"]
-            self.settings: dict[str, Any] = self._header["settings"]
-            self.names: tuple[str, ...] = tuple(self.settings["names"])
-            self.bounds = np.array(self.settings["bounds"], dtype=float)
-            self.status: Array = self._group["status"][:count]
+            self._settings: dict[str, Any] = self._header["settings"]
+            self.names: tuple[str, ...] = tuple(self._settings["names"])
+            self.bounds = np.array(self._settings["bounds"], dtype=float)
+            self._status: Array = self._group["status"][:count]
             self.planned: Array = self._group["parameters"][:count]
             self._values = self._group["snapshots"]
-            if min(len(self.status), len(self.planned), self._values.shape[0]) < count:
+            if min(len(self._status), len(self.planned), self._values.shape[0]) < count:
                 raise ValueError(f"there are fewer than {count}")
             if np.isnan(self.planned).any():
                 raise ValueError("some parameters are missing")
@@ -108,28 +108,28 @@ class Store:
     @cached_property
     def snapshots(self) -> "StoredRows":
         """Read on demand. Warns if samples are missing, since the rest may not cover the box."""
-        rows = np.flatnonzero(self.status == DONE)
+        rows = np.flatnonzero(self._status == DONE)
         if not len(rows):
             raise InputError(
                 f"{self.path}: holds no finished snapshot; run `cvxrecover snapshots` again"
             )
         for status, state in ((PENDING, "are not solved yet"), (FAILED, "did not converge")):
-            if missing := int((self.status == status).sum()):
-                warn(f"{self.path}: {missing} of {len(self.status)} samples {state}; left out")
+            if missing := int((self._status == status).sum()):
+                warn(f"{self.path}: {missing} of {len(self._status)} samples {state}; left out")
         return StoredRows(self.path, self._values, rows)
 
     @property
     def parameters(self) -> Array:
-        return self.planned[self.status == DONE]
+        return self.planned[self._status == DONE]
 
-    def solved(self, sample: int) -> Array:
+    def _solved(self, sample: int) -> Array:
         """The snapshot (n,) of one finished sample, by its number among all that were planned."""
         return StoredRows(self.path, self._values, np.array([sample]))[0]
 
     @cached_property
     def failures(self) -> dict[int, str]:
         """Why each failed sample failed, by its number."""
-        failed = np.flatnonzero(self.status == FAILED)
+        failed = np.flatnonzero(self._status == FAILED)
         with _reading(self.path, "messages"):
             texts = self._group["messages"].oindex[failed] if len(failed) else []
         return {
@@ -166,11 +166,11 @@ class Store:
         return {
             "kind": "snapshot store",
             "version": self._header["version"],
-            **{key: self.settings[key] for key in ("problem", "backend", "sampling", "seed")},
-            "samples": len(self.status),
-            "snapshots": int((self.status == DONE).sum()),
-            "failed": int((self.status == FAILED).sum()),
-            "pending": int((self.status == PENDING).sum()),
+            **{key: self._settings[key] for key in ("problem", "backend", "sampling", "seed")},
+            "samples": len(self._status),
+            "snapshots": int((self._status == DONE).sum()),
+            "failed": int((self._status == FAILED).sum()),
+            "pending": int((self._status == PENDING).sum()),
             "values": self._values.shape[1],
             "parameters": dict(zip(self.names, self.bounds.T.tolist(), strict=True)),
             "sensors": [] if self.sensors is None else list(self.sensors.names),

@@ -14,16 +14,15 @@ from cvxrecover.sensors.functionals import Sensors
 class BaseProblem(ABC):
     """Fields of n values that depend on d parameters, `bounds[0] <= y <= bounds[1]`.
 
-    `names` label the parameters, `backend` names the library, and the mask `zeros` (n,) marks the
-    values that Dirichlet conditions hold at zero. If the mesh is spread over the ranks of `comm`,
-    they must use the problem together. All get what `solve` returns, but only the first gets the
-    layout, matrices, sensors, representers and system; the others get None.
+    `names` label the parameters, and `backend` names the library. If the mesh is spread over the
+    ranks of `comm`, they must use the problem together. All get what `solve` returns, but only the
+    first gets the layout, matrices, sensors, representers and system; the others get None.
     """
 
     backend: str
     names: tuple[str, ...]
     bounds: Array
-    zeros: Array
+    _zeros: Array  # the mask (n,) of the values that Dirichlet conditions hold at zero
     comm: Any = None
 
     def solve(self, y: Any) -> Array:
@@ -36,7 +35,7 @@ class BaseProblem(ABC):
         require_finite(values, "parameters")
         return self._solve(values)
 
-    def prepare(self) -> None:  # noqa: B027  (not every backend compiles)
+    def _prepare(self) -> None:  # noqa: B027  (not every backend compiles)
         """Compile and assemble now what the first solve would."""
 
     @abstractmethod

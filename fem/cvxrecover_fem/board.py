@@ -50,8 +50,8 @@ def checkerboard(
 class Checkerboard(BaseProblem):
     """What the two backends share."""
 
-    p: int
-    cells: int
+    _p: int
+    _cells: int
 
     @abstractmethod
     def gaussian_sensors(self, centres: Any, widths: Any) -> Any:
@@ -83,18 +83,18 @@ class Checkerboard(BaseProblem):
         Gradients are constant on a triangle, so the means give the exact stiffness matrix, also
         where the edge of a block cuts through triangles.
         """
-        corners, inside = np.divmod(centroids * self.cells, 1.0)
+        corners, inside = np.divmod(centroids * self._cells, 1.0)
         below = inside[:, 0] > inside[:, 1]
-        edges = np.arange(self.p + 1) * self.cells / self.p
+        edges = np.arange(self._p + 1) * self._cells / self._p
         x, y = np.clip(edges[:, None] - corners.T[:, None, :], 0.0, 1.0)
         yield 1.0, np.ones(len(centroids))
-        for i, j in np.ndindex(self.p, self.p):
+        for i, j in np.ndindex(self._p, self._p):
             lower = (_below(x[i + 1], y[j + 1]) - _below(x[i], y[j + 1])) - (
                 _below(x[i + 1], y[j]) - _below(x[i], y[j])
             )
             whole = (x[i + 1] - x[i]) * (y[j + 1] - y[j])
             # A triangle has area 1/2 in these units, which is the factor on y in a(y).
-            yield ("y", self.p * i + j), np.where(below, lower, whole - lower)
+            yield ("y", self._p * i + j), np.where(below, lower, whole - lower)
 
 
 def block_names(p: int) -> tuple[str, ...]:

@@ -87,7 +87,7 @@ def make_snapshots(
         work = None
         with everyone.together(), located_errors(problem):
             if turn == 0:  # alone, so that the others find its forms compiled
-                built.prepare()
+                built._prepare()
                 work = plan(request, built, group, groups, held)
         planned, samples = everyone.from_first(work)
         with everyone.together(), located_errors(problem):

@@ -15,7 +15,7 @@ from cvxrecover.io.store_writer import StoreWriter, create_store
 from cvxrecover.sensors.functionals import as_sensors
 from cvxrecover_fem.base import BaseProblem, ignoring
 from cvxrecover_fem.ranks import Ranks
-from cvxrecover_fem.sampling import sample
+from cvxrecover_fem.sampling import sample_from
 
 DEFAULT_COUNT = 1000
 _CHUNK_ROWS, _CHUNK_VALUES = 16, 2**21
@@ -79,7 +79,7 @@ def plan(
         StoreWriter(path).extend(added)
     store = open_store(path)
     wanted = (PENDING, FAILED) if request.retry else (PENDING,)
-    return store.planned, np.flatnonzero(np.isin(store.status, wanted))
+    return store.planned, np.flatnonzero(np.isin(store._status, wanted))
 
 
 def _settings(request: Request, problem: BaseProblem) -> dict[str, Any]:
@@ -97,7 +97,7 @@ def _settings(request: Request, problem: BaseProblem) -> dict[str, Any]:
 def _sensors(given: Any, problem: BaseProblem, group: Ranks) -> Any:
     if given is None:
         return problem.sensors
-    layout, zeros, sensors = problem.layout, problem.zeros, None
+    layout, zeros, sensors = problem.layout, problem._zeros, None
     with group.together():
         if group.rank == 0:
             if isinstance(given, str | os.PathLike):
@@ -148,7 +148,7 @@ def _added_rows(
         return table[len(stored) :]
     if count == len(stored):
         return stored[:0]
-    return sample(problem.bounds, count, request.sampling, request.seed, start=len(stored))
+    return sample_from(len(stored), problem.bounds, count, request.sampling, request.seed)
 
 
 def _refusal(path: Path, difference: str) -> InputError:
@@ -160,11 +160,11 @@ def _refusal(path: Path, difference: str) -> InputError:
 
 def _compare_settings(store: Store, settings: dict[str, Any]) -> None:
     for key, what in (("names", "other parameters"), ("bounds", "other parameter ranges")):
-        if store.settings[key] != settings[key]:
+        if store._settings[key] != settings[key]:
             raise _refusal(store.path, what)
     for key in ("backend", "sampling", "seed"):
-        if store.settings[key] != settings[key]:
-            raise _refusal(store.path, f"{key} {store.settings[key]}, not {settings[key]}")
+        if store._settings[key] != settings[key]:
+            raise _refusal(store.path, f"{key} {store._settings[key]}, not {settings[key]}")
 
 
 def _compare_problem(store: Any, problem: BaseProblem, contents: Any, group: Ranks) -> None:
@@ -179,7 +179,7 @@ def _compare_problem(store: Any, problem: BaseProblem, contents: Any, group: Ran
                 raise _refusal(store.path, "another product or other Dirichlet conditions")
             if not _same_sensors(store.sensors, sensors):
                 raise _refusal(store.path, "other sensors")
-            trial = next(iter(np.flatnonzero(store.status == DONE)), None)
+            trial = next(iter(np.flatnonzero(store._status == DONE)), None)
     y = group.from_first(None if trial is None else store.planned[trial])
     if y is None:
         # No snapshot shows whether the equation has changed, and none depends on the old one.
@@ -192,7 +192,7 @@ def _compare_problem(store: Any, problem: BaseProblem, contents: Any, group: Ran
             field = problem.solve(y)
     except SolverError:
         raise _refusal(store.path, "a solver that converged where this one does not") from None
-    if trial is not None and not _close(store.solved(trial), field, 1e-7):
+    if trial is not None and not _close(store._solved(trial), field, 1e-7):
         raise _refusal(store.path, f"another equation: sample {trial} now has another solution")
 
 

@@ -10,15 +10,17 @@ from cvxrecover._checks import Array, one_of, whole_number
 SAMPLINGS = ("uniform", "sobol", "latin-hypercube")
 
 
-def sample(
-    bounds: Any, count: int, sampling: str = "uniform", seed: int = 0, start: int = 0
-) -> Array:
-    """Rows `start` to `count` of a sample of the box `bounds` (2, d).
+def sample(bounds: Any, count: int, sampling: str = "uniform", seed: int = 0) -> Array:
+    """`count` points (count, d) of the box `bounds` (2, d).
 
     "uniform" is `default_rng(seed).uniform(low, high, (count, d))`, and "sobol" a scrambled Sobol
-    sequence: more rows leave the first ones as they were. A Latin hypercube cannot grow, so the
-    rows from `start` on form one of their own.
+    sequence: more rows leave the first ones as they were. The third kind is "latin-hypercube".
     """
+    return sample_from(0, bounds, count, sampling, seed)
+
+
+def sample_from(start: int, bounds: Any, count: int, sampling: str, seed: int) -> Array:
+    """Rows `start` to `count` of `sample`. A Latin hypercube cannot grow: they form a new one."""
     low, high = np.asarray(bounds, dtype=float)
     count, seed = whole_number(count, "the number of samples"), whole_number(seed, "seed", least=0)
     if one_of(sampling, "sampling", SAMPLINGS) == "uniform":

@@ -29,13 +29,13 @@ class ScikitCheckerboard(Checkerboard):
     affine = True
 
     def __init__(self, p: int, cells: int) -> None:
-        self.p, self.cells, self.names = p, cells, block_names(p)
+        self._p, self._cells, self.names = p, cells, block_names(p)
         self.bounds = np.outer([-1.0, 1.0], np.ones(p * p))
         self._mesh = _unit_square(cells)
         points, triangles = self._mesh.points, self._mesh.cells["triangle"]
         mesh = skfem.MeshTri(np.ascontiguousarray(points.T), np.ascontiguousarray(triangles.T))
         self._basis = skfem.Basis(mesh, skfem.ElementTriP1())
-        self.zeros = ((points == 0) | (points == 1)).any(axis=1)
+        self._zeros = ((points == 0) | (points == 1)).any(axis=1)
 
         local = poisson.laplace.elemental(self._basis)
         operators = {
@@ -46,7 +46,7 @@ class ScikitCheckerboard(Checkerboard):
         }
         self._stiffness = operators[1.0]
         load: Parts = {1.0: poisson.unit_load.assemble(self._basis)}
-        self._terms = constrained(operators, load, self.zeros, {}, 1.0)
+        self._terms = constrained(operators, load, self._zeros, {}, 1.0)
         self._pattern, self._entries = on_one_pattern(self._terms.operators.values())
 
     def _solve(self, y: Array) -> Array:
@@ -54,10 +54,10 @@ class ScikitCheckerboard(Checkerboard):
             raise SolverError("the conductivity 1 + y/2 is not positive")
         matrix, load = self._pattern, self._terms.loads[1.0]
         matrix.data = self._entries @ np.append(1.0, y)
-        if self.cells > _WIDEST_BAND:
+        if self._cells > _WIDEST_BAND:
             return _factorise(matrix).solve(load)
         lower = sparse.tril(matrix)
-        band = np.zeros((self.cells + 3, len(load)), order="F")
+        band = np.zeros((self._cells + 3, len(load)), order="F")
         band[lower.row - lower.col, lower.col] = lower.data
         with one_thread():
             return linalg.solveh_banded(
@@ -66,11 +66,11 @@ class ScikitCheckerboard(Checkerboard):
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout((Field("u", len(self.zeros)),), self._mesh)
+        return Layout((Field("u", len(self._zeros)),), self._mesh)
 
     @cached_property
     def product(self) -> sparse.csr_array:
-        return decoupled(self._stiffness, self.zeros)
+        return decoupled(self._stiffness, self._zeros)
 
     @cached_property
     def mass(self) -> sparse.csr_array:
@@ -83,7 +83,7 @@ class ScikitCheckerboard(Checkerboard):
         return _factorise(self.product).solve(sensors.matrix.toarray().T).T
 
     def gaussian_sensors(self, centres: Any, widths: Any) -> Sensors:
-        return ignoring(sensors_at(self.layout, centres, widths), self.zeros)
+        return ignoring(sensors_at(self.layout, centres, widths), self._zeros)
 
 
 def _unit_square(cells: int) -> Mesh:

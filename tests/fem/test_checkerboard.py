@@ -55,10 +55,10 @@ def test_blocks_that_cut_through_cells_are_integrated_exactly():
         column, row = (3 * np.asarray(w.x)).astype(int)
         return (1 + y[3 * column + row] / 2) * dot(grad(u), grad(v))
 
-    refine = coarse.probes(fine.mesh.p).tocsr()[:, ~board.zeros]
+    refine = coarse.probes(fine.mesh.p).tocsr()[:, ~board._zeros]
     load = refine.T @ skfem.LinearForm(lambda v, w: v).assemble(fine)
     expected = spsolve((refine.T @ diffusion.assemble(fine) @ refine).tocsc(), load)
-    np.testing.assert_allclose(board.solve(y)[~board.zeros], expected, rtol=1e-11)
+    np.testing.assert_allclose(board.solve(y)[~board._zeros], expected, rtol=1e-11)
 
 
 def test_wide_meshes_leave_the_band_solver(monkeypatch):

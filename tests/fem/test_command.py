@@ -9,7 +9,7 @@ import pytest
 
 import cvxrecover as cr
 import cvxrecover_fem as cf
-from cvxrecover.io.store import open_store
+from cvxrecover import open_store
 
 BOARD = ("snapshots", "checkerboard", "--blocks", 2, "--cells", 6, "--backend", "scikit-fem")
 

@@ -41,7 +41,7 @@ def test_version_1_still_opens(solve_system):
 
 def test_opening_imports_no_solver(launch):
     script = (
-        "import sys; from cvxrecover.io.store import open_store\n"
+        "import sys; from cvxrecover import open_store\n"
         "s = open_store(sys.argv[1]); s.snapshots[:], s.layout, s.sensors, s.system\n"
         "print(sorted({'dolfinx', 'mpi4py', 'cvxrecover_fem'} & set(sys.modules)))"
     )

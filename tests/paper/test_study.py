@@ -115,7 +115,7 @@ def test_the_slope_of_a_plane():
 def test_the_problem_at_its_true_size_has_the_reference_optimum(shared):
     """The three sets come from the reduced model here, to spare 3,000 full solves."""
     board, data = cf.checkerboard(4, 128), shared / "data/checkerboard"
-    sensors = ignoring(read_sensors(data / "sensors.csv", board.layout), board.zeros)
+    sensors = ignoring(read_sensors(data / "sensors.csv", board.layout), board._zeros)
     fields = np.array([board.solve(y) for y in cf.sample(board.bounds, 150)])
     bench = Bench(board, fields, sensors, lambda text: None)
     draw = Draw.of(bench.more(cf.sample(board.bounds, 3000, seed=1)))

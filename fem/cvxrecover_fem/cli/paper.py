@@ -101,7 +101,7 @@ def _sensors(board: Any, path: Path | None, seed: int) -> Any:
 
     if path is None:
         return board.random_sensors(SENSORS, seed)
-    sensors = ignoring(read_sensors(path, board.layout), board.zeros)
+    sensors = ignoring(read_sensors(path, board.layout), board._zeros)
     if len(sensors) < 5:
         raise InputError(f"{path}: the study adds sensors in five steps, so it needs five or more")
     if len(sensors) > SENSORS:

@@ -17,7 +17,7 @@ from cvxrecover_fem.terms import Parts
 
 class DolfinxCheckerboard(Checkerboard, Problem):
     def __init__(self, p: int, cells: int, comm: Any) -> None:
-        self.p, self.cells = p, cells
+        self._p, self._cells = p, cells
         square = mesh.create_unit_square(MPI.COMM_SELF if comm is None else comm, cells, cells)
         space = fem.functionspace(square, ("Lagrange", 1))
         square.topology.create_connectivity(1, 2)

@@ -71,7 +71,7 @@ class Problem(BaseProblem):
         self._constrained, self._data = self._dirichlet_data()
         moving = sum(np.abs(data) for gamma, data in self._data.items() if gamma != 1.0)
         self._fixed = self._constrained & (moving == 0)
-        self.zeros = self._dofs.field((self._fixed & (self._data[1.0] == 0))[self._dofs.rows]) != 0
+        self._zeros = self._dofs.field((self._fixed & (self._data[1.0] == 0))[self._dofs.rows]) != 0
 
     def function(self, field: Any) -> Any:
         """A field (n,), such as a recovered one, as a new `dolfinx.fem.Function`."""
@@ -82,7 +82,7 @@ class Problem(BaseProblem):
         function.x.array[:] = self._dofs.local(values)
         return function
 
-    def prepare(self) -> None:
+    def _prepare(self) -> None:
         _ = self._solver
 
     @cached_property
@@ -104,7 +104,7 @@ class Problem(BaseProblem):
     def assemble_sensors(self, sensors: Mapping[str, Any]) -> Any:
         """`cr.Sensors` from a dict like the constructor's."""
         assembled = assemble_sensors(self._dofs, sensors, lambda: self._owned_mass)
-        return None if assembled is None else ignoring(assembled, self.zeros)
+        return None if assembled is None else ignoring(assembled, self._zeros)
 
     def representers(self, sensors: Sensors) -> Any:
         dofs, first, rows = self._dofs, self.comm.rank == 0, []
