@@ -1,5 +1,6 @@
 """Walking over many rows a block at a time, alone or shared among MPI ranks."""
 
+import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -44,24 +45,41 @@ class Team:
         """This rank's part of `count` rows."""
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
+    @property
+    def link(self) -> Any:
+        """`comm` for objects of any size. Its own methods stop at 2 GB before MPI 4."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.comm)
+
     def gather(self, work: Callable[[], T]) -> list[T]:
         """Run `work` on every rank, and give each the results of all."""
-        if self.comm is None:
+        if self.size == 1:
             return [work()]
-        outcome: T | Exception
-        try:
-            outcome = work()
-        except Exception as error:
-            outcome = error
-        outcomes = self.comm.allgather(outcome)
-        for result in outcomes:
-            if isinstance(result, Exception):
-                raise result
-        return outcomes
+        return [_unwrapped(outcome) for outcome in self.link.allgather(self._attempt(work))]
 
     def lead(self, work: Callable[[], T]) -> T:
         """Run `work` on the first rank only, so that all ranks go on from the very same result."""
-        return self.gather(lambda: work() if self.rank == 0 else None)[0]  # type: ignore[return-value]
+        if self.size == 1:
+            return work()
+        return _unwrapped(self.link.bcast(None if self.rank else self._attempt(work)))
+
+    def _attempt(self, work: Callable[[], T]) -> T | Exception:
+        """The result of `work`, or its exception in a form that can reach the other ranks."""
+        try:
+            return work()
+        except Exception as error:
+            try:
+                pickle.loads(pickle.dumps(error))
+            except Exception:
+                return RuntimeError(f"on rank {self.rank}: {type(error).__name__}: {error}")
+            return error
+
+
+def _unwrapped(outcome: T | Exception) -> T:
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
 
 
 ALONE = Team()

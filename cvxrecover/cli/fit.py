@@ -18,7 +18,7 @@ from cvxrecover.cli.console import (
     say,
     say_json,
 )
-from cvxrecover.errors import InputError, warn
+from cvxrecover.errors import InputError, SolverError, warn
 
 if TYPE_CHECKING:
     from cvxrecover.estimators.recovery import Recovery
@@ -109,6 +109,10 @@ def fit(
             check_output(path, force, [snapshots, sensors, mesh, product, noise, groups])
         if report is not None and report.resolve() == output.resolve():
             raise InputError(f"{report}: the model and the report need names of their own")
+        if report is not None and report.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"{report}: the report is a web page; end its name in .html")
+        if search and method not in ("auto", "worst-case", "inversion"):
+            warn(f"only the worst-case map is searched; {method} trains on samples of the range")
         data = inputs.load_snapshots(snapshots, field, mesh, snapshots_in, components, gaps, scale)
         options.update(
             snapshots=data.values,
@@ -129,9 +133,15 @@ def fit(
             recovery = fitting.fit(
                 method=method, solver=solver, comm=team.comm, progress=update, **options
             )
-    except InputError:
+    except (InputError, SolverError) as error:
         if team.rank:  # the first rank says why
-            sys.exit(2)
+            sys.exit(2 if isinstance(error, InputError) else 1)
+        raise
+    except Exception:
+        if team.size > 1:  # the others may be waiting for this rank
+            from mpi4py.run import set_abort_status
+
+            set_abort_status(1)
         raise
     if team.rank == 0:
         _deliver(recovery, output, report, as_json)
@@ -162,12 +172,15 @@ def _deliver(recovery: "Recovery", output: Path, report: Path | None, as_json: b
 def _communicator() -> Any:
     """MPI's world, if a launcher started several ranks."""
     sizes = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-    if all(os.environ.get(name, "1") == "1" for name in sizes) and "PMIX_RANK" not in os.environ:
+    several = any(os.environ.get(name, "1") != "1" for name in sizes)
+    if not several and "PMIX_RANK" not in os.environ:
         return None
     try:
         from mpi4py import MPI
-    except ImportError:
-        raise InputError("running on several ranks needs mpi4py; install it") from None
+    except (ImportError, RuntimeError):  # the second where mpi4py finds no MPI library
+        if not several and os.environ["PMIX_RANK"] == "0":  # PMIx tells no size; it may be 1
+            return None
+        raise InputError("running on several ranks needs mpi4py and MPI; install them") from None
     return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
 
 

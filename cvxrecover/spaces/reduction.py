@@ -186,9 +186,9 @@ def _merged(grow: Callable[[], Sketch], team: Team) -> Basis:
             energies, modes = sketch.modes(len(sketch.basis))
             # Rounding hides energies under 1e-16 of the largest; such modes still count.
             sizes = np.sqrt(np.maximum(energies, 1e-15 * energies.max(initial=0)))
-            team.comm.send((sizes[:, None] * modes, sketch.spread), team.rank - stride)
+            team.link.send((sizes[:, None] * modes, sketch.spread), team.rank - stride)
         elif team.rank % (2 * stride) == 0 and team.rank + stride < team.size:
-            received = team.comm.recv(source=team.rank + stride)
+            received = team.link.recv(source=team.rank + stride)
         team.gather(partial(join, *received))
         stride *= 2
     return sketch.basis

@@ -1,12 +1,13 @@
 """Real runs under mpiexec."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
 
 import cvxrecover_fem as cf
-from cvxrecover.io.store import open_store
+from cvxrecover import open_store
 
 pytestmark = pytest.mark.dolfinx
 SNAPSHOTS = ("-m", "cvxrecover", "snapshots")
@@ -68,7 +69,7 @@ for name, problem in problems.items():
 def test_a_killed_run_resumes(launch, rigged, tmp_path):
     options = (*SNAPSHOTS, f"{rigged}:flaky", "-n", 96, "-o", tmp_path / "killed")
     assert launch(2, *options, RIG="kill 1 20").returncode != 0
-    status = open_store(tmp_path / "killed").status
+    status = open_store(tmp_path / "killed")._status
     assert status[16:32].all()  # rank 1 finished one chunk, and died in its second
     assert not status[48:64].any()
     finished = tmp_path / "killed" / "snapshots" / "c.1.0"
@@ -107,3 +108,55 @@ def test_a_fit_on_two_ranks_gives_the_serial_certificate(launch, cli, tmp_path):
     np.testing.assert_allclose(
         [shared["upper"], shared["lower"]], [serial["upper"], serial["lower"]], rtol=2e-6
     )
+
+
+def test_three_ranks_share_fewer_snapshots_and_any_exception(launch, tmp_path):
+    script = tmp_path / "share.py"
+    script.write_text("""
+import threading
+import numpy as np, pytest
+from mpi4py import MPI
+import cvxrecover as cr
+
+comm, fields = MPI.COMM_WORLD, np.random.default_rng(0).normal(size=(40, 9))
+for rows in (fields[:2], fields):
+    alone, shared = (cr.fit(rows, [1, 5], method="worst-case", comm=c) for c in (None, comm))
+    assert shared.certificate.upper == pytest.approx(alone.certificate.upper, 1e-5, 1e-12)
+
+def progress(text):
+    if comm.rank == 1 and "block" in text:
+        raise ValueError("rigged", threading.Lock())  # cannot be pickled
+
+with pytest.raises(RuntimeError, match="on rank 1: ValueError.*rigged"):
+    cr.fit(fields, [1, 5], comm=comm, progress=progress)
+""")
+    run = launch(3, "-m", "mpi4py", script)
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.fixture
+def fit_arguments(tmp_path):
+    np.save(tmp_path / "u.npy", np.random.default_rng(0).normal(size=(40, 9)))
+    (tmp_path / "s.csv").write_text("name,index\na,1\nb,5\n")
+    return "fit", tmp_path / "u.npy", "--sensors", tmp_path / "s.csv", "-o", tmp_path / "m.npz"
+
+
+def test_a_fit_ends_when_one_rank_fails_on_its_own(launch, fit_arguments, tmp_path):
+    script = """
+from mpi4py import MPI
+from cvxrecover.cli import main
+from cvxrecover.spaces.reduction import Sketch
+if MPI.COMM_WORLD.rank == 1:
+    Sketch.modes = lambda *arguments: 1 / 0
+main()
+"""
+    run = launch(2, "-c", script, *fit_arguments)
+    assert run.returncode != 0
+    assert not (tmp_path / "m.npz").exists()
+
+
+@pytest.mark.parametrize(("rank", "status"), [("0", 0), ("1", 2)])
+def test_one_pmix_task_needs_no_mpi4py(cli, fit_arguments, monkeypatch, rank, status):
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    monkeypatch.setenv("PMIX_RANK", rank)
+    assert cli(*fit_arguments).status == status
