@@ -1,6 +1,7 @@
 """Validation at the boundary: whatever a user passed in, float64 arrays out."""
 
-from collections.abc import Collection
+import os
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,11 +20,20 @@ def real_array(values: Any, name: str) -> Array:
         return values
     if sparse.issparse(values):
         values = values.toarray()
+    if isinstance(values, str | os.PathLike):
+        raise InputError(
+            f"{name} must be numbers, not {os.fspath(values)!r}; for a file, pass the `.values` "
+            "of read_snapshots or read_readings"
+        )
     try:
         array = np.asarray(values)
         if array.dtype.kind == "O":
+            if hasattr(values, "isna"):  # pandas has a gap of its own, which is no float
+                array = np.where(values.isna(), np.nan, array)
             array = array.astype(float)
     except (TypeError, ValueError) as error:
+        if hasattr(values, "times") and hasattr(values, "values"):
+            raise InputError(f"{name}: pass the `.values` of what was read") from None
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind == "c":
         raise InputError(
@@ -36,6 +46,27 @@ def real_array(values: Any, name: str) -> Array:
     if np.ma.is_masked(values):
         array = np.where(np.ma.getmaskarray(values), np.nan, array)
     return array
+
+
+def column_names(table: Any) -> tuple[str, ...]:
+    """The names of a data frame's columns, or of one of its rows. Numbers are not names."""
+    labels = getattr(table, "index" if getattr(table, "ndim", 2) == 1 else "columns", ())
+    return tuple(label for label in labels if isinstance(label, str))
+
+
+def readings_array(readings: Any, names: Sequence[str]) -> Array:
+    """Readings as float64. Columns that bear the sensors' `names` are put in their order."""
+    if labels := set(column_names(readings)):
+        absent = [name for name in names if name not in labels]
+        if not absent:
+            readings = readings[list(names)]
+        elif len(absent) < len(names):
+            raise InputError(
+                f"readings have no column for {', '.join(absent[:30])}, but have other sensors' "
+                "names; add one of NaN for a sensor that is out, or pass a plain array in the "
+                "sensors' order"
+            )
+    return real_array(readings, "readings")
 
 
 def require_finite(array: Array, name: str, first_row: int = 0) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxrecover._checks import Array, real_array
+from cvxrecover._checks import Array, readings_array, real_array
 from cvxrecover.errors import InputError
 from cvxrecover.spaces.reduction import as_snapshots, read_blocks
 
@@ -37,6 +37,8 @@ class Evaluation:
 
 def evaluate(recovery: Any, snapshots: Any, readings: Any) -> Evaluation:
     """Predict and subtract, a block at a time; nothing is taken from the reduced coordinates."""
+    if isinstance(snapshots, list | tuple):
+        snapshots = real_array(snapshots, "snapshots")
     if getattr(snapshots, "shape", None) == (recovery.size,):
         snapshots = np.asarray(snapshots)[None]
     snapshots = as_snapshots(snapshots)
@@ -49,7 +51,7 @@ def evaluate(recovery: Any, snapshots: Any, readings: Any) -> Evaluation:
     if readings is None and recovery.sensors is None:
         raise InputError("this model knows no sensors, so give the snapshots' readings too")
     if readings is not None:
-        readings = np.atleast_2d(real_array(readings, "readings"))
+        readings = np.atleast_2d(readings_array(readings, recovery.sensor_names))
         if len(readings) != count:
             raise InputError(f"there are {len(readings)} rows of readings for {count} snapshots")
         if np.isnan(readings).all(axis=-1).any():

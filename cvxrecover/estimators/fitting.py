@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cvxrecover._blocks import ALONE, Team
-from cvxrecover._checks import Array, finite_matrix, positive_number
+from cvxrecover._checks import Array, column_names, finite_matrix, positive_number, readings_array
 from cvxrecover.errors import InputError, warn
 from cvxrecover.estimators.black_box import BlackBox, from_black_box
 from cvxrecover.estimators.maps import Fit
@@ -60,7 +60,8 @@ def fit(
         noise: In the readings' units: one level, one per sensor, or a covariance. Or a share,
             such as "1%", of each sensor's root-mean-square reading.
         solver: For the worst-case map; see `solve_minimax`.
-        readings: (J, m) as recorded with the snapshots, in place of measuring them.
+        readings: (J, m) as recorded with the snapshots, in place of measuring them. Without
+            `sensors`, a data frame's columns give the sensors their names.
         layout: A `Mesh` or the `.layout` of `read_snapshots`, kept for plots and export.
         representers: (m, n), `K⁻¹ Lᵀ` as rows, to spare the factorisation of the product.
         noise_radius: ρ of the noise set `Σ (η_i/σ_i)² ≤ ρ²`; √m by default.
@@ -106,8 +107,11 @@ def fit(
         source = as_snapshots(source)
         size = source.shape[1]
     setup = Setup.checked(size, sensors, product, layout, representers)
+    names = column_names(readings) if setup.sensors is None else setup.sensors.names
     readings = None if parametric else _recorded(readings, source.shape[0], setup.sensors)
     width = len(setup.sensors) if readings is None else readings.shape[1]
+    if not len(set(names)) == len(names) == width:
+        names = tuple(f"s{i + 1}" for i in range(width))
 
     def settled(typical: Array) -> Settings:
         return settings.with_noise(_noise(noise, noise_radius, noise_ball, setup, typical))
@@ -128,11 +132,15 @@ def fit(
         if holdout is not None:
             training, held_out = hold_out(reduced.training, settings, holdout)
             reduced = replace(reduced, training=training, held_out=held_out)
-    return _recovery(reduced, setup, settle(reduced.training), system)
+    return _recovery(reduced, setup, settle(reduced.training), system, names)
 
 
 def _recovery(
-    reduced: Reduced, setup: Setup, settings: Settings, system: ParametricSystem | None
+    reduced: Reduced,
+    setup: Setup,
+    settings: Settings,
+    system: ParametricSystem | None,
+    names: tuple[str, ...],
 ) -> Recovery:
     training, trained = train(reduced.training, settings)
     if settings.method == "worst-case" and system is not None:
@@ -142,8 +150,6 @@ def _recovery(
     caveats = (*reduced.caveats, *_doubts(training, settings), *trained.caveats)
     for caveat in caveats:
         warn(caveat)
-    numbered = tuple(f"s{i + 1}" for i in range(training.readings.shape[1]))
-    names = numbered if setup.sensors is None else setup.sensors.names
     settings = replace(settings, progress=None, team=ALONE)
     found = replace(trained, caveats=caveats, details=trained.details | reduced.details)
     whole = Trained(reduced.space, reduced.slack, training, reduced.held_out, settings, found)
@@ -183,6 +189,8 @@ def _recorded(readings: Any, count: int, sensors: Sensors | None) -> Any:
         if sensors is None:
             raise InputError("give the sensors, or the `readings` recorded with the snapshots")
         return None
+    if sensors is not None:
+        readings = readings_array(readings, sensors.names)
     readings = finite_matrix(readings, "readings").copy()
     wanted = count, readings.shape[1] if sensors is None else len(sensors)
     if readings.shape != wanted:

@@ -8,7 +8,7 @@ from typing import Any, Literal, overload
 import numpy as np
 from scipy import sparse
 
-from cvxrecover._checks import Array, finite_sparse, real_array
+from cvxrecover._checks import Array, finite_sparse, readings_array
 from cvxrecover._records import record
 from cvxrecover.errors import InputError
 from cvxrecover.estimators import archive, summary
@@ -67,7 +67,7 @@ class Recovery:
         """The errors on the training snapshots, from noise-free readings."""
         training, recover = self._trained.training, self._trained.fit.map
         if isinstance(recover, InversionMap):  # slow, and it learns nothing from them
-            training = training.of_rows(np.arange(20))
+            return Evaluation(training.of_rows(np.arange(20)).errors(recover), "on 20 snapshots")
         return Evaluation(training.errors(recover), "on the training set")
 
     @cached_property
@@ -91,7 +91,8 @@ class Recovery:
         """Fields (k, n) from readings (k, m), or one (n,) from (m,), and their `Bounds` if asked.
 
         NaN means that the sensor is out: the map is trained again without it, once for each
-        pattern of gaps. A row with no reading at all gives NaN and a warning.
+        pattern of gaps. A row with no reading at all gives NaN and a warning. A data frame's
+        columns are matched to `sensor_names`; if it has none of them, they are taken in order.
         """
         table, pick = self._table(readings)
         if np.isfinite(table).all():
@@ -226,7 +227,7 @@ class Recovery:
 
     def _table(self, readings: Any) -> tuple[Array, Any]:
         """The readings as (k, m), and the index that gives results the caller's shape."""
-        table, count = real_array(readings, "readings"), len(self.sensor_names)
+        table, count = readings_array(readings, self.sensor_names), len(self.sensor_names)
         if table.ndim not in (1, 2) or table.shape[-1] != count:
             hint = "; are they transposed?" if table.ndim == 2 and len(table) == count else ""
             raise InputError(

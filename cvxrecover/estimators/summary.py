@@ -33,7 +33,11 @@ def figures(recovery: Any) -> dict[str, Any]:
             ),
             "noise": None if noise is None else np.sqrt(squared_rows(noise.root.T)),
             "model_error": settings.model_error,
-            "training": {"max_error": trained.max_error, "rms_error": trained.rms_error},
+            "training": {
+                "max_error": trained.max_error,
+                "rms_error": trained.rms_error,
+                "count": len(trained.errors),
+            },
             "certificate": recovery.certificate and asdict(recovery.certificate),
             "held_out": _held_out(recovery),
             "sensitivity": asdict(recovery.sensitivity),
@@ -58,12 +62,13 @@ def statements(report: dict[str, Any]) -> list[tuple[str, str]]:
     )
     cut = "; no training snapshot is farther from it than {truncation_error:.2g}"
     errors = "largest {max_error:.4g}, root mean square {rms_error:.4g}"
+    training = errors + " on {count} of them" * (report["training"]["count"] < report["snapshots"])
     lines = [
         ("Map", report["method"] + chosen),
         ("Trained on", sizes.format(**report)),
         ("Reduced space", space + cut.format(**report)),
         ("Noise assumed", "none" if noise is None else _span(noise)),
-        ("Training error", errors.format(**report["training"]) + ", without noise" * bool(noise)),
+        ("Training error", training.format(**report["training"]) + ", without noise" * bool(noise)),
     ]
     if report["model_error"]:
         lines.insert(4, ("Model error", f"{report['model_error']:.4g}"))
@@ -92,6 +97,7 @@ def statements(report: dict[str, Any]) -> list[tuple[str, str]]:
         "its reading, doubles the training error"
     )
     gains = report["sensitivity"]
+    text = text if gains["gain"] else "0; the map ignores the readings"
     lines.append(("Noise gain", text.format(**gains, share=100 * gains["doubling_share"])))
     return lines + [("Caution", caveat) for caveat in report["caveats"]]
 

@@ -113,7 +113,13 @@ def as_sensors(sensors: Any, size: int) -> Sensors:
     """Indices, a matrix or `Sensors`, checked against snapshots of `size` values."""
     if not isinstance(sensors, Sensors):
         if not sparse.issparse(sensors) and real_array(sensors, "sensors").ndim < 2:
-            return Sensors.at_indices(sensors, size)
+            points = Sensors.at_indices(sensors, size)
+            if len(points) == size > 2 and points.matrix.indices.max() < 2:
+                raise InputError(
+                    f"sensors: {size} zeros and ones are not indices; pass np.flatnonzero(mask) "
+                    f"for a mask, or a single functional as a matrix of shape (1, {size})"
+                )
+            return points
         sensors = Sensors(sensors)
     if sensors.matrix.shape[1] != size:
         raise InputError(

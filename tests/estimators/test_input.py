@@ -151,3 +151,47 @@ def test_input_is_left_as_it_was_and_streams_from_disk(bumps, tmp_path):
     on_disk = np.load(tmp_path / "snapshots.npy", mmap_mode="r")
     streamed, loaded = (cr.fit(s, SENSORS, method="worst-case") for s in (on_disk, bumps(1300)))
     assert streamed.certificate == loaded.certificate
+
+
+def test_a_data_frame_is_matched_to_the_sensors_by_name(bumps):
+    pd = pytest.importorskip("pandas")
+    snapshots, names = bumps(50), list("abcd")
+    readings, sensors = snapshots[:, SENSORS], cr.Sensors.at_indices(SENSORS, 60, names=names)
+    frame = pd.DataFrame(readings, columns=names)
+    shuffled = frame[names[::-1]].assign(remark="fine")
+    plain = cr.fit(snapshots, sensors, method="mean-square")
+    fields = plain.predict(readings)
+    for recovery in (
+        plain,
+        cr.fit(snapshots, sensors, method="mean-square", readings=shuffled),
+        cr.fit(snapshots, None, method="mean-square", readings=frame),
+    ):
+        for table in (shuffled, pd.DataFrame(readings), frame.add_prefix("other ")):
+            np.testing.assert_allclose(recovery.predict(table), fields, atol=1e-9)
+        np.testing.assert_allclose(recovery.predict(shuffled.iloc[3]), fields[3], atol=1e-9)
+        errors = recovery.evaluate(snapshots, shuffled).errors
+        np.testing.assert_allclose(errors, np.linalg.norm(fields - snapshots, axis=1))
+    with pytest.raises(cr.InputError, match="no column for a,"):
+        plain.predict(frame.rename(columns={"a": "A"}))
+    frame = frame.astype("Float64")
+    frame.iloc[0, 1], readings[0, 1] = pd.NA, np.nan
+    np.testing.assert_allclose(plain.predict(frame), plain.predict(readings))
+
+
+def test_near_misses_are_told_the_mend(bumps, tmp_path):
+    np.save(tmp_path / "a.npy", bumps(30))
+    for snapshots in (tmp_path / "a.npy", cr.read_snapshots(tmp_path / "a.npy")):
+        with pytest.raises(cr.InputError, match=r"pass the `\.values`"):
+            cr.fit(snapshots, SENSORS)
+    with pytest.raises(cr.InputError, match="zeros and ones are not indices"):
+        cr.fit(bumps(30), np.eye(60)[5])
+
+
+def test_one_snapshot_as_a_list(bumps):
+    recovery, one = cr.fit(bumps(30), SENSORS, method="mean-square"), bumps(1, seed=1)
+    assert recovery.evaluate(one[0].tolist()).max_error == recovery.evaluate(one).max_error
+
+
+def test_a_constant_map_has_no_noise_gain():
+    recovery = cr.fit(np.ones((9, 4)), [1], method="mean-square", noise=0.1)
+    assert "the map ignores the readings" in str(recovery)
