@@ -179,6 +179,11 @@ def _from_table(
     live: bool = False,
 ) -> Iterator[Readings]:
     wanted, times = select(table, names)
+    if names is None and table.header_may_be_data:
+        warn(
+            f"{source}: line {table.header_line} is 0, 1, 2, … and is taken as the header; "
+            "if it is data, put a line of names above it"
+        )
     columns = Columns(table, wanted, times, decimal)
     labels = names or (columns.names if table.header else [f"s{i + 1}" for i in range(len(wanted))])
     codes = _codes(table) if missing is None else list(missing)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cvxrecover._checks import Array
-from cvxrecover.errors import InputError
+from cvxrecover.errors import InputError, warn
 from cvxrecover.io.arrays import array_contents
 from cvxrecover.io.cells import keyword
 from cvxrecover.io.columns import time_columns
@@ -41,6 +41,9 @@ def _read(file: Path) -> _Sheet:
     with open_table(file) as table:
         header, timed = table.header, time_columns(table)
     found = read_readings(file, missing=None if header and timed else ())
+    width = found.values.shape[1]
+    if header is None and width > 1 and (found.values[0] == np.arange(width)).all():
+        warn(f"{file}: its first row counts from 0 and is taken as data; remove it if a header")
     roles = [_role(name) if header else "" for name in found.names]
     coordinates = {axis: found.values[:, roles.index(axis)] for axis in _AXES if axis in roles}
     stepping = found.times is not None and len(np.unique(found.times)) == len(found.times)

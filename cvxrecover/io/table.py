@@ -39,6 +39,19 @@ class Table:
     rows: Iterator[Row]
     delimiter: str
 
+    @property
+    def header_may_be_data(self) -> bool:
+        """Whether it is 0, 1, 2, … above whole numbers, so that only custom makes it a header."""
+        return self.header is not None and _counts(self.header) and not _has_decimals(self.sample)
+
+
+def _counts(cells: list[str]) -> bool:
+    return cells == [str(i) for i in range(len(cells))]
+
+
+def _has_decimals(rows: list[list[str]]) -> bool:
+    return any(re.search(r"[.,]", cell) for row in rows for cell in row)
+
 
 def is_blank(cells: list[str]) -> bool:
     return not "".join(cells).strip()
@@ -194,10 +207,12 @@ def _guess(rows: list[list[str]]) -> tuple[int | None, int]:
     if headers:
         return max(headers, key=merit), start
     first, *below = [[bare(cell) for cell in rows[i]] for i in data[:20]]
-    counting = first == [str(i) for i in range(len(first))]
     indexed = not first[0] and all(row[0] for row in below) and "".join(first).isdecimal()
-    decimals = any(re.search(r"[.,]", cell) for row in below for cell in row)
-    if len(first) > 1 and decimals and (counting or indexed):
+    if _has_decimals(below):
+        numbered = len(first) > 1 and (_counts(first) or indexed)
+    else:  # up to three whole numbers may well be a position
+        numbered = len(first) > 3 and _counts(first[indexed:]) and bool(below)
+    if numbered:
         return data[0], data[0] + 1  # the header that pandas writes for numbered columns
     # A first row with a flaw in it is still data, and must not pass for a title.
     flawed = [i for i in numeric if len(rows[i]) == len(first) <= 2 * kinds[i].count("number")]

@@ -156,3 +156,15 @@ def test_unreadable_files_are_named(tmp_path):
     for name, message in expected.items():
         with pytest.raises(cr.InputError, match=f"{name}: .*({message})"):
             cr.read_snapshots(tmp_path / name)
+
+
+def test_numbered_columns_above_whole_numbers(tmp_path):
+    counts, path = np.random.default_rng(0).integers(10, 99, (6, 5)), tmp_path / "counts.csv"
+    np.savetxt(path, counts, "%d", ",", header="0,1,2,3,4", comments="")
+    with pytest.warns(cr.RecoveryWarning, match="taken as the header"):
+        np.testing.assert_array_equal(cr.read_snapshots(path).values, counts)
+    np.savetxt(path, np.c_[:6, counts], "%d", ",", header=",0,1,2,3,4", comments="")
+    np.testing.assert_array_equal(cr.read_snapshots(path).values, counts)
+    np.savetxt(path, counts[:, :3], "%d", ",", header="0,1,2", comments="")
+    with pytest.warns(cr.RecoveryWarning, match="taken as data"):
+        assert cr.read_snapshots(path).values.shape == (7, 3)
