@@ -4,7 +4,7 @@ import json
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -76,7 +76,19 @@ def check_output(path: Path, force: bool, inputs: Iterable[Path | str | None] = 
         return
     if path.is_dir():
         raise InputError(f"{path}: is a folder; give a file name")
-    if any(source and Path(source).exists() and path.samefile(source) for source in inputs):
+    if any(path.samefile(file) for source in inputs if source for file in _files_read(source)):
         raise InputError(f"{path}: is also an input of this command; choose another output")
     if not force:
         raise InputError(f"{path}: already exists; choose another name, or pass --force")
+
+
+def _files_read(source: Path | str) -> list[Path]:
+    """The files behind a name, a folder, a glob or `FILE:NAME`; none for what is not a file."""
+    from cvxrecover.io.files import split_member
+    from cvxrecover.io.formats import files_of
+
+    with suppress(InputError, OSError):
+        return files_of(source)
+    with suppress(InputError, OSError):
+        return [split_member(source)[0]]
+    return []

@@ -120,7 +120,7 @@ def fit(
             product=inputs.load_product(data, product),
             noise=inputs.load_noise(noise),
             layout=data.layout,
-            groups=None if groups is None else inputs.load_groups(groups),
+            groups=None if groups is None else inputs.load_groups(groups, data),
         )
         if search or method == "inversion":
             options["snapshots"] = _system(snapshots)

@@ -1,5 +1,6 @@
 """The options that say how to read snapshots, products and sensors, and what they do."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -189,6 +190,11 @@ def load_sensors(snapshots: "Snapshots", path: Path | None) -> "Sensors":
     from cvxrecover.io.sensor_table import read_sensors
 
     if path is not None:
+        if re.fullmatch(r"[\d, ]+", str(path)) and not path.exists():
+            raise InputError(
+                f"--sensors {path}: give a file, such as one with an index on each line; "
+                "`cvxrecover place` can choose sensors and write it"
+            )
         return read_sensors(path, snapshots.layout)
     if snapshots.sensors is None:
         raise InputError(
@@ -204,6 +210,10 @@ def load_noise(noise: str | None) -> Any:
 
     if noise is None or noise.endswith("%"):
         return noise
+    if re.fullmatch(r"0,0\d+", noise):
+        raise InputError(
+            f"--noise {noise}: a comma separates levels; write {noise.replace(',', '.')}"
+        )
     with suppress(ValueError):
         levels = [float(level) for level in noise.split(",")]
         return levels[0] if len(levels) == 1 else levels
@@ -213,12 +223,18 @@ def load_noise(noise: str | None) -> Any:
     return whole(matrix).ravel() if is_vector(matrix) else matrix
 
 
-def load_groups(path: Path) -> list[str]:
-    """One label a line."""
+def load_groups(path: Path, snapshots: "Snapshots") -> list[str]:
+    """One label a line, for each snapshot."""
     raw = path.read_bytes()
     wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
     text = raw.decode("utf-16" if wide else "utf-8-sig", errors="backslashreplace")
-    return [line.strip() for line in text.splitlines() if line.strip()]
+    labels = [line.strip() for line in text.splitlines() if line.strip()]
+    if len(labels) != (count := snapshots.values.shape[0]):
+        raise InputError(
+            f"{path}: has {len(labels)} lines; give one label for each of the {count} snapshots, "
+            "and no header"
+        )
+    return labels
 
 
 @contextmanager

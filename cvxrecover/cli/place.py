@@ -113,11 +113,11 @@ def place(
     asked: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if holdout == 0 and len(asked) > 1:
         raise InputError(f"--{min(asked.keys() - {'holdout'})} needs a --holdout above 0")
-    if groups is not None:
-        asked["groups"] = inputs.load_groups(groups)
     quotas = {"at_least": _quotas(at_least, "--at-least"), "at_most": _quotas(at_most, "--at-most")}
 
     data = inputs.load_snapshots(snapshots, field, mesh, snapshots_in, components, gaps, scale)
+    if groups is not None:
+        asked["groups"] = inputs.load_groups(groups, data)
     layout, files = data.layout, {"candidates": candidates, "installed": installed}
     offered = {key: read_sensors(path, layout) for key, path in files.items() if path is not None}
     for key, sensors in offered.items():

@@ -62,14 +62,13 @@ def predict(
     """Turn each row of readings into a whole field."""
     from cvxrecover.estimators.recovery import load
     from cvxrecover.io.export import files_written, write_fields, write_rows
-    from cvxrecover.io.files import split_member
     from cvxrecover.io.readings import reading_blocks, streamed_readings
     from cvxrecover.spaces.layout import Layout
 
     live = readings == "-"
     output = None if str(output) == "-" else output
     for file in [] if output is None else files_written(output):
-        check_output(file, force, [model, None if live else split_member(readings)[0]])
+        check_output(file, force, [model, None if live else readings])
     suffix = output.suffix.lower() if output else ".json" if as_json else ".csv"
     insist = bounds or (bounds is None and level is not None)
     if insist and suffix == ".npy":

@@ -69,6 +69,8 @@ def read_snapshots(
             trained = like.origin.get("field", [f.name for f in like.fields])
             if field is None and all(name in contents.shapes for name in trained):
                 field = trained
+            elif field and sorted(_listed(field, contents.shapes)) == sorted(trained):
+                field = trained  # the model's order, whichever was typed
             elif field is None and like.origin and contents.format not in ("NumPy", "table"):
                 warn(f"{path}: does not hold {', '.join(trained)}, which the model was trained on")
             hints = Hints(

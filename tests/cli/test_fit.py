@@ -130,3 +130,46 @@ def test_search_and_inversion_from_a_store(cli, files):
         for m in ("search.npz", "inversion.npz")
     ]
     assert errors[1] < 1e-6 < errors[0] <= searched["details"]["confirmed_error"]
+    assert "that its search found" in cli("evaluate", "search.npz", "s.zarr").out
+    assert " on 20 of them" in cli("info", "inversion.npz").out
+    assert (
+        "trains on samples" in cli(*fit, "--search", "--method", "mean-square", "-o", "m.npz").err
+    )
+
+
+@pytest.mark.parametrize("source", ["runs/*.npz", "runs"])
+def test_force_spares_the_files_of_a_series(cli, files, bumps, source):
+    output = "runs/1.npz"
+    (files / "runs").mkdir()
+    for step, snapshot in enumerate(bumps(8)):
+        np.savez(f"runs/{step}.npz", u=snapshot)
+    before = (files / output).read_bytes()
+    found = cli("fit", source, "--sensors", "sensors.csv", "-o", output, "--force")
+    assert (found.status, (files / output).read_bytes()) == (2, before)
+    assert "also an input" in found.err
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--product", "test.npz:snapshots"], "also an input"),
+        (["--report", "page.pdf"], "end its name in .html"),
+        (["--noise", "0,05"], "write 0.05"),
+        (["--sensors", "15,30"], "give a file"),
+        (["--groups", "sensors.csv"], "sensors.csv: has 4 lines"),
+    ],
+)
+def test_slips_in_options_are_named(cli, files, options, cause):
+    fit = ["fit", "train.npy", "--sensors", "sensors.csv", "-o", "test.npz", "--force"]
+    found = cli(*fit, *options)
+    assert found.status == 2
+    assert cause in found.err
+
+
+def test_evaluate_reads_fields_in_the_order_of_the_model(cli, files, bumps):
+    np.savez("two.npz", u=bumps(40), p=3 * bumps(40) ** 2)
+    (files / "two.csv").write_text("name,index,field\na,15,u\nb,30,p\n")
+    options = ["--sensors", "two.csv", "--method", "mean-square", "-o", "m.npz"]
+    cli("fit", "two.npz", "--field", "u,p", *options)
+    found = json.loads(cli("evaluate", "m.npz", "two.npz", "--field", "p,u", "--json").out)
+    assert found["max_error"] == pytest.approx(cr.load("m.npz").training_errors.max_error)
