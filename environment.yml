@@ -17,10 +17,10 @@ dependencies:
   - clarabel>=0.10
   - scs>=3.2.8
   - scikit-learn>=1.6
-  - scikit-fem>=10.0
+  - scikit-fem>=12.0
   - meshio>=5.3.5
   - h5py>=3.11
-  - zarr>=3.1.3
+  - zarr>=3.1.4
   - openpyxl>=3.1
   - typer>=0.16
   - rich>=13.7

@@ -1,5 +1,6 @@
 """Plain HDF5, and MATLAB's files: v7.3 is HDF5 with every array's axes reversed."""
 
+import io
 import math
 import warnings
 from contextlib import suppress
@@ -131,13 +132,16 @@ def open_matlab(path: Path) -> dict[str, Any]:
 
 def _matlab_variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
     """`whosmat`, passing over objects such as strings, on which it fails for want of a shape."""
-    from scipy.io.matlab import varmats_from_mat, whosmat
+    from scipy.io import whosmat
 
     with suppress(TypeError):
         return whosmat(path)
     listed = []
     with open(path, "rb") as file:
-        for _, variable in varmats_from_mat(file):
+        header = file.read(128)
+        while tag := file.read(8):  # each variable starts with its type and its length
+            length = int.from_bytes(tag[4:], "little" if header.endswith(b"IM") else "big")
+            variable = io.BytesIO(header + tag + file.read(length))
             with suppress(TypeError):
                 listed += whosmat(variable)
     return listed

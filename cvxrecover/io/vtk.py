@@ -1,11 +1,13 @@
 """VTK files: single, partitioned, or in a series. pyvista reads them and meshio writes them."""
 
 import json
+import locale
 import math
 import os
 import re
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -125,7 +127,7 @@ def _pieces(file: Path) -> list[Piece]:
         _check_declared_size(file)
         vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)  # its errors are raised below
         caught = pyvista.VtkErrorCatcher(send_to_logging=False)
-        with caught:
+        with caught, _same_locale():
             if file.suffix.lower() == ".pvts":
                 reader = vtkXMLPStructuredGridReader()
                 reader.SetFileName(str(file))
@@ -137,6 +139,16 @@ def _pieces(file: Path) -> list[Piece]:
                 raise ValueError(event.alert.strip().splitlines()[0][:100])
         parts = _leaves(pyvista.wrap(reader.GetOutputDataObject(0)))
         return [_piece(part) for part in parts if part is not None and part.n_points]
+
+
+@contextmanager
+def _same_locale() -> Iterator[None]:
+    """The legacy reader of VTK 9.4 leaves the locale "C", in which text files open as ASCII."""
+    before = locale.setlocale(locale.LC_ALL)
+    try:
+        yield
+    finally:
+        locale.setlocale(locale.LC_ALL, before)
 
 
 def _leaves(dataset: Any) -> list[Any]:

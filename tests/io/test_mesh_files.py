@@ -1,4 +1,5 @@
 import json
+import locale
 import sys
 
 import meshio
@@ -12,6 +13,14 @@ pv = pytest.importorskip("pyvista")
 xr = pytest.importorskip("xarray")
 
 POINTS = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (2, 0, 0), (-1, 0, 0)], float)
+
+
+@pytest.fixture(autouse=True)
+def own_locale():
+    """Some versions of VTK change the locale as they write."""
+    before = locale.setlocale(locale.LC_ALL)
+    yield before
+    locale.setlocale(locale.LC_ALL, before)
 
 
 def block(step=0):
@@ -235,3 +244,10 @@ def test_wedges_are_written_the_way_up_that_they_were_read(tmp_path):
     write_vtu(tmp_path / "out.vtu", data.layout, [Block(data.values)])
     before, after = (pv.read(tmp_path / name) for name in ("in.vtu", "out.vtu"))
     assert after.cell_connectivity.tolist() == before.cell_connectivity.tolist()
+
+
+def test_reading_a_legacy_file_keeps_the_locale(tmp_path, own_locale):
+    block().save(tmp_path / "a.vtk")
+    locale.setlocale(locale.LC_ALL, own_locale)
+    cr.read_snapshots(tmp_path / "a.vtk", "u")
+    assert locale.setlocale(locale.LC_ALL) == own_locale

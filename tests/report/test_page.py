@@ -36,6 +36,9 @@ class Page(HTMLParser):
 def page_of(recovery, folder):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings(
+            "ignore", module="matplotlib|pyparsing", category=DeprecationWarning
+        )
         write_report(recovery, folder / "report.html")
     assert [file.name for file in folder.iterdir()] == ["report.html"]
     page = Page(folder / "report.html")
