@@ -59,10 +59,9 @@ def fit_auto(training: Training, settings: Settings) -> Fit:
     spaces = []
     if training.functionals is not None:
         families = [Family(part, settings) for part in sets]
-        by_dimension = zip(*(family.maps(len(families[0])) for family in families), strict=True)
-        spaces = [
-            candidate(f"one-space, n = {n}", list(maps)) for n, maps in enumerate(by_dimension)
-        ]
+        tried = families[0].tried
+        for n, *maps in zip(tried, *(family.maps(tried) for family in families), strict=True):
+            spaces.append(candidate(f"one-space, n = {n}", maps))
 
     everyone = [*ridges, *path, worst, *spaces]
     chosen = _choice(everyone, training)

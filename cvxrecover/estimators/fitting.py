@@ -203,12 +203,12 @@ def _recorded(readings: Any, count: int, sensors: Sensors | None) -> Any:
 
 def _doubts(training: Training, settings: Settings) -> list[str]:
     doubts, (count, width) = [], training.readings.shape
-    if settings.method not in ("one-space", "minimum-norm", "inversion") and not settings.perturbed:
+    if settings.method not in ("one-space", "minimum-norm", "inversion"):
         distinct = len(np.unique(training.readings, axis=0)) if count < 20 * width else count
         if distinct <= width + 1 and distinct <= Whitening.of(training.readings).rank + 1:
             doubts.append(
                 f"too few snapshots: {distinct} distinct ones for {width} sensors. An affine map "
-                "can interpolate them, so a zero training error or certificate means nothing; "
+                "can interpolate them, so a small training error or certificate means nothing; "
                 f"use many more than {width + 1}"
             )
     if settings.rank is not None:

@@ -1,6 +1,6 @@
 """One-space recovery (PBDW): of all fields that give the readings, the nearest to a space V_n."""
 
-from typing import Any
+from bisect import bisect
 
 import numpy as np
 
@@ -18,24 +18,23 @@ def fit_one_space(training: Training, settings: Settings) -> Fit:
     """The map for `settings.dimension`, or for the n that cross-validation finds best."""
     family = Family(training, settings)
     dimension = settings.dimension
-    details: dict[str, Any] = {}
     if dimension is None:
         dimension = len(family) - 1
         if len(training) > 2:
             folds = Folds.of(training, settings)
-            maps = [Family(fold.training, settings).maps(len(family)) for fold in folds]
+            maps = [Family(fold.training, settings).maps(family.tried) for fold in folds]
             scores = [tail_error(folds.errors(tried)) for tried in zip(*maps, strict=True)]
-            dimension, details = int(np.argmin(scores)), {"validation_errors": np.array(scores)}
+            dimension = family.tried[int(np.argmin(scores))]
     elif dimension >= len(family):
         raise InputError(
             f"dimension {dimension} is too high: these sensors and snapshots determine a space "
             f"of at most {len(family) - 1} dimensions"
         )
-    mu, distance = float(family.stability[dimension]), family.distance(dimension)
-    details |= {"dimension": dimension, "mu": mu, "distance": distance}
+    mu, distance = family.mu(dimension), family.distance(dimension)
+    details = {"dimension": dimension, "mu": mu, "distance": distance}
     if settings.noise is None:
         details["bound"] = mu * distance
-    return Fit(family.map(dimension), "one-space", details=details | {"mus": family.stability})
+    return Fit(family.map(dimension), "one-space", details=details)
 
 
 class Family:
@@ -47,20 +46,31 @@ class Family:
         most = min(len(axes), settings.rank or len(axes))
         self.vectors = training.basis(settings.basis, most, settings.centred).vectors
         self.origin = training.coordinates.mean(axis=0) if settings.centred else training.zero
-        # μ = 1/s_n, with s the singular values of the cross-Gramian of V_n and W.
-        cross = self.vectors @ axes.T
-        cosines = [np.linalg.svd(cross[: n + 1], compute_uv=False)[-1] for n in range(len(cross))]
-        self.stability = 1 / np.array([1.0, *(cosine for cosine in cosines if cosine > 1e-10)])
+        self.cross = self.vectors @ axes.T
+        self.count = bisect(range(len(self.vectors) + 1), 1e10, key=self.mu)
 
     def __len__(self) -> int:
-        return len(self.stability)
+        return self.count
+
+    @property
+    def tried(self) -> list[int]:
+        """The dimensions worth validating: all up to 60, and from there in steps of a fifth."""
+        dimensions = [0]
+        while (last := dimensions[-1]) < len(self) - 1:
+            dimensions.append(min(last + 1 if last < 60 else last + last // 5, len(self) - 1))
+        return dimensions
+
+    def mu(self, dimension: int) -> float:
+        """1/s_n, with s the singular values of the cross-Gramian of V_n and W."""
+        cosines = np.linalg.svd(self.cross[:dimension], compute_uv=False)
+        return float(1 / max(cosines.min(initial=1), 1e-300))
 
     def map(self, dimension: int) -> AffineMap:
         return one_space_map(self.training, self.vectors[:dimension], self.origin, self.noise)
 
-    def maps(self, count: int) -> list[AffineMap]:
-        """The first `count` maps; the last stands in for any that these snapshots cannot give."""
-        return [self.map(min(dimension, len(self) - 1)) for dimension in range(count)]
+    def maps(self, dimensions: list[int]) -> list[AffineMap]:
+        """The last map stands in for any that these snapshots cannot give."""
+        return [self.map(min(dimension, len(self) - 1)) for dimension in dimensions]
 
     def distance(self, dimension: int) -> float:
         """ε_n: the largest distance of a training snapshot from the space."""

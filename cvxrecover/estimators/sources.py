@@ -50,6 +50,13 @@ class Setup:
             raise InputError("the representers are not those of these sensors in this product")
         return cls(sensors, product, layout, representers)
 
+    def spanned(self, settings: Settings) -> Any:
+        """Fields that the space must hold: W and, for model error to act on, one outside W."""
+        if self.representers is None or not settings.model_error:
+            return self.representers
+        other = np.random.default_rng(0).standard_normal(self.representers.shape[1])
+        return np.vstack([self.representers, other])
+
     def training(self, space: Space, readings: Array, coordinates: Array, tails: Array) -> Training:
         zero = -(space.basis @ space.product.apply(space.origin[None])[0])
         if self.sensors is None:
@@ -88,7 +95,7 @@ def from_snapshots(
     reduction = reduce_snapshots(
         snapshots,
         setup.product,
-        include=setup.representers,
+        include=setup.spanned(settings),
         measure=measure,
         min_rank=settings.rank or 0,
         team=settings.team,

@@ -38,7 +38,7 @@ def from_system(
     rng = np.random.default_rng([settings.seed, 5])
     model, basis = reduce_system(system, setup.product, rng, settings.tell)
     origin = np.zeros(system.size) if system.offset is None else system.offset
-    basis.include(np.vstack([setup.representers, origin, *([] if extra is None else extra)]))
+    basis.include(np.vstack([setup.spanned(settings), origin, *([] if extra is None else extra)]))
     space = Space(origin, np.ascontiguousarray(basis.vectors), setup.product)
 
     settings.tell("checking the reduced model against full solves")

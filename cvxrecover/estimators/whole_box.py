@@ -17,7 +17,8 @@ from cvxrecover.solvers.perturbation import worst_noise
 
 _MOST_ROUNDS = 100
 # A map stands when this many searches in a row find nothing worse than the tolerance allows.
-_QUIET_ROUNDS = 3
+# Each of them looks harder than the last.
+_QUIET_ROUNDS = 4
 _KEPT = 2000
 
 
@@ -43,7 +44,7 @@ def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
     while quiet < _QUIET_ROUNDS and rounds < (settings.max_iter or _MOST_ROUNDS):
         if not quiet:
             fit: Any = fit_worst_case(pool, inner)
-        search.explore(_objective(fit.map, training, settings))
+        search.explore(_objective(fit.map, training, settings), 1 + quiet)
         pool, rounds = _pool(training, search), rounds + 1
         certificate = certify(fit.map, pool, settings, fit.certificate)
         quiet = quiet + 1 if certificate.gap <= tol else 0
@@ -76,7 +77,7 @@ def worst_parameters(
     search, objective = _search(training, settings), _objective(recover, training, settings)
     largest, quiet = 0.0, 0
     while quiet < _QUIET_ROUNDS:
-        errors = search.explore(objective)
+        errors = search.explore(objective, 1 + quiet)
         quiet = quiet + 1 if errors.max() <= largest * (1 + 1e-3) + training.rounding**2 else 0
         largest = errors.max()
     return search.points[errors.argmax()], len(errors)

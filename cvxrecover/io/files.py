@@ -57,9 +57,18 @@ def existing(path: PathLike) -> Path:
     return file
 
 
+def path_text(path: PathLike) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"expected the path of a file, not a {type(path).__name__}; "
+            "data in memory goes to `fit` or `predict` as it is"
+        )
+    return os.fspath(path)
+
+
 def split_member(path: PathLike) -> tuple[Path, str | None]:
     """`FILE:NAME` picks one array of a file, or one sheet."""
-    file, _, member = str(path).rpartition(":")
+    file, _, member = path_text(path).rpartition(":")
     if file and not os.path.exists(path) and os.path.isfile(file):
         return existing(file), member
     return existing(path), None

@@ -10,7 +10,7 @@ import numpy as np
 from cvxrecover._checks import Array, one_of
 from cvxrecover.errors import InputError, warn
 from cvxrecover.io.contents import Contents, Hints, Rows, Variable, spans
-from cvxrecover.io.files import PathLike, reading, require_memory
+from cvxrecover.io.files import PathLike, path_text, reading, require_memory
 from cvxrecover.io.formats import open_contents
 from cvxrecover.io.meshes import read_mesh
 from cvxrecover.sensors.functionals import Sensors
@@ -54,6 +54,7 @@ def read_snapshots(
     unless `gaps` is "drop-sites" or "drop-steps". `like`, a model's layout, reads the same
     fields on the same sites as that model was trained on.
     """
+    path = path_text(path)
     one_of(gaps, "treatment of gaps", ("keep", "drop-sites", "drop-steps"))
     if snapshots_in is not None:
         one_of(snapshots_in, "place of the snapshots", ("rows", "columns"))

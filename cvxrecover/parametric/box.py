@@ -22,13 +22,16 @@ def offspring(
 ) -> tuple[Array, Array]:
     """At most `count` new points near those of the largest errors, and the row of each parent.
 
-    Each changes a parameter or two of its parent: to the far end, to anywhere, or by a small step.
+    Each starts from its parent or from the corner nearest to it, and changes a parameter or two:
+    to the far end, to anywhere, or by a small step.
     """
     order, tries, width = np.argsort(-errors), 4 * count, bounds.shape[1]
     # A min-max map errs about equally at many points, and a worse one may lie next to any of them.
     leaders = max(count / 8, (errors >= 0.95 * errors.max()).sum() / 2)
     rows = order[np.minimum(rng.exponential(leaders, tries), len(order) - 1).astype(int)]
     parents = points[rows]
+    nearest = np.where(parents > bounds.mean(axis=0), bounds[1], bounds[0])
+    parents = np.where(rng.random((tries, 1)) < 0.5, nearest, parents)
     changed = rng.random(parents.shape) < 0.5 / width
     changed[np.arange(tries), rng.integers(width, size=tries)] = True
     far = np.where(parents > bounds.mean(axis=0), bounds[0], bounds[1])

@@ -11,7 +11,7 @@ from cvxrecover.parametric.reduced import ReducedModel
 # From reduced solutions (k, N) to squared errors (k,) and their gradients (k, N).
 Objective = Callable[[Array], tuple[Array, Array]]
 
-_STARTS, _GENERATIONS, _OFFSPRING, _SOLVED = 10, 5, 1000, 80
+_STARTS, _GENERATIONS, _OFFSPRING, _SOLVED = 10, 5, 1000, 100
 
 
 class Search:
@@ -23,12 +23,13 @@ class Search:
         self._add(corners_and_interior(model.bounds, 1000, rng))
         self._trend = np.linalg.lstsq(self._terms(self.points), self.solutions)[0]
 
-    def explore(self, objective: Objective) -> Array:
+    def explore(self, objective: Objective, effort: int = 1) -> Array:
         """One round, which returns the squared errors at all points.
 
         Gradient ascent from many starts finds local maxima. Most are corners, where it cannot go
         on, so the neighbours of the worst points are tried too, and the best of them polished.
-        A polynomial trend of the solutions guesses which neighbours are worth a solve.
+        A polynomial trend of the solutions guesses which of them, and of random points,
+        are worth a solve.
         """
         bounds, errors = self.model.bounds, objective(self.solutions)[0]
 
@@ -40,15 +41,21 @@ class Search:
             return np.array([self._climb(objective, start, size) for start in starts])
 
         errors = extend(climb(corners_and_interior(bounds, _STARTS, self.rng)))
+        anywhere = corners_and_interior(bounds, 3 * _OFFSPRING * effort, self.rng)
+        anywhere = anywhere[unseen(anywhere, self.points)]
+        guesses = objective(self._terms(anywhere) @ self._trend)[0]
+        errors = extend(anywhere[np.argsort(-guesses)[: _SOLVED * effort]])
         for _ in range(_GENERATIONS):
-            near, parents = offspring(self.points, np.sqrt(errors), bounds, _OFFSPRING, self.rng)
+            near, parents = offspring(
+                self.points, np.sqrt(errors), bounds, _OFFSPRING * effort, self.rng
+            )
             change = (self._terms(near) - self._terms(self.points[parents])) @ self._trend
             guesses = objective(self.solutions[parents] + change)[0]
             # A small step from a bad point is sure to look bad; those are left to the ascent.
             guesses[
                 (abs(near - self.points[parents]) <= (bounds[1] - bounds[0]) / 3).all(axis=1)
             ] = 0
-            errors = extend(near[np.argsort(-guesses)[:_SOLVED]])
+            errors = extend(near[np.argsort(-guesses)[: _SOLVED * effort]])
         worst = np.argsort(-errors)[:200]
         return extend(climb(self.points[[*worst[:5], *self.rng.choice(worst, 10)]]))
 

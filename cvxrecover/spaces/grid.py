@@ -132,13 +132,13 @@ class Grid:
 
     def distances(self, position: Array, location: str = "point") -> Array:
         """From each site to `position`; on the sphere, in degrees of arc."""
-        both = self._embedded(np.vstack([position, self.sites()]))
+        both = self.embedded(np.vstack([position, self.sites()]))
         return np.linalg.norm(both[1:] - both[0], axis=1)
 
     def probes(self, positions: Array, location: str = "point") -> sparse.csr_array:
         """Rows that interpolate linearly along each axis; a row is empty outside the grid."""
         if self.curved:
-            sites, places = self._embedded(self.sites()), self._embedded(positions)
+            sites, places = self.embedded(self.sites()), self.embedded(positions)
             return nearest_sites(sites, places, quietly=len(self.axes) > 1)
         brackets = [
             self._bracket(axis, positions[:, self.directions.index(axis)]) for axis in self.axes
@@ -207,7 +207,7 @@ class Grid:
         share = place - low
         return [(order[low], inside * (1 - share)), (order[high], inside * share)]
 
-    def _embedded(self, positions: Array) -> Array:
+    def embedded(self, positions: Array) -> Array:
         """Positions in a flat space in which short distances are true."""
         if [axis.role for axis in self.directions[:2]] != ["longitude", "latitude"]:
             return positions
@@ -216,7 +216,7 @@ class Grid:
         return np.column_stack([*np.degrees(sphere), positions[:, 2:]])
 
     def _curved_sizes(self) -> Array:
-        places = self._embedded(self.sites()).reshape(*self.shape, -1)
+        places = self.embedded(self.sites()).reshape(*self.shape, -1)
         long = [along for along, length in enumerate(self.shape) if length > 1]
         if len(long) < 2:
             return Mesh(self.sites()).mass().diagonal()

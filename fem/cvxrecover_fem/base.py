@@ -10,6 +10,11 @@ from cvxrecover._checks import Array, real_array, require_finite
 from cvxrecover.errors import InputError
 from cvxrecover.sensors.functionals import Sensors
 
+GET_DOLFINX = (
+    "install DOLFINx: pip install 'cvxrecover[fem]' on Linux x86_64 with Python 3.12 or later, "
+    "and elsewhere fenics-dolfinx from conda-forge"
+)
+
 
 class BaseProblem(ABC):
     """Fields of n values that depend on d parameters, `bounds[0] <= y <= bounds[1]`.

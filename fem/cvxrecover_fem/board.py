@@ -16,7 +16,7 @@ import numpy as np
 from cvxrecover._checks import Array, whole_number
 from cvxrecover.errors import InputError
 from cvxrecover.parametric.formulas import Formula
-from cvxrecover_fem.base import BaseProblem
+from cvxrecover_fem.base import GET_DOLFINX, BaseProblem
 
 _PAPER_SENSORS = 50
 
@@ -35,7 +35,7 @@ def checkerboard(
     if choice not in ("auto", "dolfinx", "scikit-fem"):
         raise InputError(f"unknown backend {backend!r}; choose from auto, dolfinx, scikit-fem")
     if choice == "dolfinx" and not installed:
-        raise InputError("DOLFINx is not installed; install cvxrecover[fem], or use scikit-fem")
+        raise InputError(f"DOLFINx is not installed; use scikit-fem, or {GET_DOLFINX}")
     if installed and choice != "scikit-fem":
         from cvxrecover_fem.dolfinx.board import DolfinxCheckerboard
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cvxrecover.errors import InputError, SolverError
-from cvxrecover_fem.base import BaseProblem
+from cvxrecover_fem.base import GET_DOLFINX, BaseProblem
 from cvxrecover_fem.board import checkerboard
 
 
@@ -57,7 +57,7 @@ def located_errors(source: Any) -> Iterator[None]:
             raise
         cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         if isinstance(error, ImportError) and error.name in ("dolfinx", "mpi4py", "ufl"):
-            cause += "; install DOLFINx, for example with cvxrecover[fem]"
+            cause += f"; {GET_DOLFINX}"
         raise InputError(f"{file}, line {lines[-1]}: {cause}") from error
 
 

@@ -195,3 +195,9 @@ def test_one_snapshot_as_a_list(bumps):
 def test_a_constant_map_has_no_noise_gain():
     recovery = cr.fit(np.ones((9, 4)), [1], method="mean-square", noise=0.1)
     assert "the map ignores the readings" in str(recovery)
+
+
+@pytest.mark.parametrize("reader", [cr.read_snapshots, cr.read_readings])
+def test_readers_say_that_they_take_a_path(reader):
+    with pytest.raises(cr.InputError, match="path of a file"):
+        reader(np.ones((3, 4)))

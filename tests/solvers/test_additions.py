@@ -189,3 +189,9 @@ def test_a_map_found_without_the_cones_is_still_certified(data):
     solution, errors = program.solution(), np.linalg.norm(misfit.value, axis=1)
     assert solution.upper == pytest.approx(errors.max())
     assert solution.lower == pytest.approx(np.sqrt(np.mean(errors**2)))
+
+
+def test_model_error_counts_where_no_sensor_and_no_snapshot_reaches():
+    snapshots = np.pad(np.random.default_rng(0).normal(size=(20, 2)), ((0, 0), (0, 3)))
+    proof = cr.fit(snapshots, [0, 1], method="worst-case", model_error=0.3).certificate
+    assert proof.upper == pytest.approx(0.3, rel=1e-3)

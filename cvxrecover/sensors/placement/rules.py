@@ -136,7 +136,7 @@ def as_rules(
         rules = replace(rules, costs=prices, budget=limit)
     if min_distance is not None and positive_number(min_distance, "min_distance", or_zero=True):
         places, geometry = candidates.places("a minimum distance"), candidates.layout.geometry
-        places = geometry._embedded(places) if isinstance(geometry, Grid) else places
+        places = geometry.embedded(places) if isinstance(geometry, Grid) else places
         rules = replace(rules, places=places, distance=min_distance * (1 - _ROUNDING))
     rows = np.flatnonzero(usable)
     return rows, rules.of_candidates(rows)

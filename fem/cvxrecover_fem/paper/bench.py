@@ -114,7 +114,7 @@ class Trial:
     def one_space(self) -> tuple[Family, Array]:
         """The spaces `mean + V_n` of the basis set, and their largest test errors from n = 0."""
         family = Family(self.view(self.draw.basis), Settings("one-space", basis="greedy"))
-        return family, np.array([self.test.errors(a).max() for a in family.maps(len(family))])
+        return family, np.array([self.test.errors(a).max() for a in family.maps(family.tried)])
 
     def maps(self) -> dict[str, AffineMap]:
         """The four maps. As in the paper, one-space takes the n that is best on the test set."""

@@ -141,7 +141,8 @@ def _errors(
 
 def _one_space(trial: Trial) -> Iterator[Row]:
     family, errors = trial.one_space()
-    for n, (error, mu) in enumerate(zip(errors.tolist(), family.stability.tolist(), strict=True)):
+    for n, error in enumerate(errors.tolist()):
+        mu = family.mu(n)
         yield {"m": trial.m, "n": n, "test": error, "mu": mu, "best": n == best_dimension(errors)}
 
 
