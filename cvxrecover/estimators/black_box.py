@@ -30,10 +30,13 @@ class BlackBox:
         self.rng = np.random.default_rng([seed, 6])
         self.points, self.failed = self.bounds[:0], self.bounds[:0]
         self.fields: list[Array] = []
-        self.solve(self.bounds.mean(axis=0)[None])
-        self.solve(corners_and_interior(self.bounds, self.left // 3, self.rng))
-        if not self.fields:
-            raise InputError(f"the problem failed at all {len(self.failed)} parameters tried")
+        self.sampled = self.left // 3
+        # One field tells the size, so that the other input can be checked before more is spent.
+        for y in [self.bounds.mean(axis=0), *uniform(self.bounds, self.sampled, self.rng)]:
+            self.solve(y[None])
+            if self.fields:
+                return
+        raise InputError(f"the problem failed at all {len(self.failed)} parameters tried")
 
     def solve(self, points: Array) -> None:
         tried = np.vstack([self.points, self.failed])
@@ -54,7 +57,8 @@ class BlackBox:
     def search(
         self, errors_of: Callable[[list[Array]], Array], rounds: int, spare: int = 0
     ) -> None:
-        """Spend all but `spare` solves near the points whose `errors_of(fields)` are largest."""
+        """Sample the box, then spend all but `spare` solves where `errors_of(fields)` is large."""
+        self.solve(corners_and_interior(self.bounds, self.sampled, self.rng))
         for still in range(rounds, 0, -1):
             count = (self.left - spare) // still
             if count > 0:
@@ -78,7 +82,7 @@ def from_black_box(
         recover: Any = fit_worst_case(training, inner).map
         return worst_errors(recover, training, inner)
 
-    if held >= box.left:
+    if held >= box.left - box.sampled:
         raise InputError(f"holdout={held} leaves none of the budget for the search")
     box.search(errors_of, _ROUNDS, spare=held)
     count = len(box.fields)
