@@ -12,22 +12,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
 import numpy as np
+from common import table, timed
 
 import cvxrecover_fem as cf
 from cvxrecover.io.store_writer import StoreWriter, create_store
 
 COMMAND = [sys.executable, "-m", "cvxrecover"]
-
-
-def table(title, header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    print(f"\n### {title}\n", *("| " + " | ".join(line) + " |" for line in lines), sep="\n")
-    sys.stdout.flush()
 
 
 def plain_dolfinx(board):
@@ -82,18 +78,17 @@ def ranks(folder, count=2400):
     mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     snapshots = [*COMMAND, "snapshots", "checkerboard", "-o"]
     subprocess.run([*snapshots, folder / "warm", "-n", "1"], check=True, capture_output=True)
-    seconds = []
-    for size in (1, 2):
-        command = [mpiexec, "-n", str(size), *snapshots, folder / f"ranks{size}", "-n", str(count)]
-        start = time.perf_counter()
-        subprocess.run(command, check=True, capture_output=True)
-        seconds.append(time.perf_counter() - start)
-    rows = [
-        [str(size), f"{each:.1f} s", f"{count / each:.0f}", f"{seconds[0] / each:.2f}"]
-        for size, each in enumerate(seconds, 1)
-    ]
+    rows = []
+    for turn in range(1, 4):  # a busy spell on either core holds two ranks up more than one
+        seconds = []
+        for size in (1, 2):
+            command = [mpiexec, "-n", str(size), *snapshots, folder / "store", "-n", str(count)]
+            run = partial(subprocess.run, command, check=True, capture_output=True)
+            seconds.append(timed(run)[0])
+            shutil.rmtree(folder / "store")
+        rows.append([turn, *seconds, seconds[0] / seconds[1]])
     title = f"{count} snapshots into a store, start-up included (target: 1.7)"
-    table(title, ["Ranks", "Time", "Snapshots a second", "Ratio"], rows)
+    table(title, ["Turn", "One rank (s)", "Two ranks (s)", "Ratio"], rows)
 
 
 def memory(folder, count=3000):

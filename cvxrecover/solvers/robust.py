@@ -35,9 +35,7 @@ class Perturbation:
 
     def errors(self, residuals: Array, matrix: Array) -> Array:
         """Each snapshot's largest error under the noise."""
-        response = self.noise @ matrix
-        parts = [worst_noise(residuals[rows], response) for rows in blocks(len(residuals), 4096)]
-        return np.sqrt(np.concatenate([part.squared_errors for part in parts]))
+        return np.sqrt(worst_noise(residuals, self.noise @ matrix).squared_errors)
 
     def addition(self, matrix: Array) -> float:
         """The most that the model error adds to any of them."""
