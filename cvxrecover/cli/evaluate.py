@@ -59,7 +59,8 @@ def evaluate(
     say(f"  root mean square  {found.rms_error:.4g}")
     if report["bound"] is not None:
         say(f"  {report['within_bound']:.1%} are within its 95% bound of {report['bound']:.4g}")
-    if "largest_found" in recovery.details:
-        say(f"  the largest error that its search found is {recovery.details['largest_found']:.4g}")
-    elif recovery.certificate is not None:
-        say(f"  its certificate, for the training set only, is {recovery.certificate.upper:.4g}")
+    certificate = recovery.certificate
+    if certificate is not None and certificate.scope == "found":
+        say(f"  the largest error that its search found is {certificate.upper:.4g}")
+    elif certificate is not None:
+        say(f"  its certificate, for the training set only, is {certificate.upper:.4g}")

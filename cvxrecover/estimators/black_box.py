@@ -10,6 +10,7 @@ from cvxrecover._checks import Array, real_array, whole_number
 from cvxrecover.errors import InputError, SolverError
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.sources import Reduced, Setup, from_snapshots
+from cvxrecover.estimators.trained import Trained
 from cvxrecover.estimators.training import Training
 from cvxrecover.estimators.whole_box import Audit
 from cvxrecover.estimators.worst_case import fit_worst_case, worst_errors
@@ -64,6 +65,26 @@ class BlackBox:
             if count > 0:
                 errors = errors_of(self.fields)
                 self.solve(offspring(self.points, errors, self.bounds, count, self.rng)[0])
+
+
+def train_on_black_box(
+    box: BlackBox,
+    setup: Setup,
+    settle: Callable[[Training], Settings],
+    settings: Settings,
+    held: int,
+) -> Trained:
+    """Search the box and train on its solves. `settle` adds the noise to the settings."""
+    reduced = from_black_box(box, setup, settle, settings, held)
+    trained = Trained.of(reduced, settle(reduced.training))
+    certificate = trained.fit.certificate
+    if settings.method != "worst-case" or certificate is None:
+        return trained
+    errors = worst_errors(trained.affine, trained.training, trained.settings)
+    found = {"largest_found": errors.max(), "worst_parameters": box.points[errors.argmax()]}
+    certificate = replace(certificate, scope="found")
+    fit = replace(trained.fit, certificate=certificate, details=found | trained.fit.details)
+    return replace(trained, fit=fit)
 
 
 def from_black_box(

@@ -1,5 +1,6 @@
 """`fit`: check the input, reduce the snapshots, train a map."""
 
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -8,17 +9,14 @@ import numpy as np
 from cvxrecover._blocks import ALONE, Team
 from cvxrecover._checks import Array, column_names, finite_matrix, positive_number, readings_array
 from cvxrecover.errors import InputError, warn
-from cvxrecover.estimators.black_box import BlackBox, from_black_box
-from cvxrecover.estimators.maps import Fit
-from cvxrecover.estimators.methods import train
+from cvxrecover.estimators.black_box import BlackBox, train_on_black_box
 from cvxrecover.estimators.recovery import Recovery
 from cvxrecover.estimators.settings import Settings
-from cvxrecover.estimators.sources import Reduced, Setup, from_snapshots
+from cvxrecover.estimators.sources import Setup, from_snapshots
 from cvxrecover.estimators.splits import as_groups, hold_out
-from cvxrecover.estimators.systems import HELD_OUT, confirmed, from_system
+from cvxrecover.estimators.systems import HELD_OUT, train_on_system
 from cvxrecover.estimators.trained import Trained
 from cvxrecover.estimators.training import Training
-from cvxrecover.estimators.worst_case import worst_errors
 from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.sensors.noise import Noise, as_noise
@@ -96,7 +94,11 @@ def fit(
     _check_splits(holdout, groups, options, parametric)
     method = "worst-case" if parametric and method == "auto" else method
     settings = Settings.checked(
-        method=method, solver=solver_name(solver), team=Team(comm), **options
+        method=method,
+        solver=solver_name(solver),
+        team=Team(comm),
+        started=time.perf_counter(),
+        **options,
     )
     if system is not None:
         size = system.size
@@ -121,10 +123,10 @@ def fit(
 
     settled(np.ones(width))  # refuse bad noise before the long work
     if system is not None:
-        reduced = from_system(system, setup, settings, int(holdout or HELD_OUT))
+        trained = train_on_system(system, setup, settle, settings, int(holdout or HELD_OUT))
     elif parametric:
         held = int(holdout or min(HELD_OUT, (budget or 0) // 8))
-        reduced = from_black_box(source, setup, settle, settings, held)
+        trained = train_on_black_box(source, setup, settle, settings, held)
     else:
         labels = None if groups is None else as_groups(groups, source.shape[0])
         reduced = from_snapshots(source, setup, settings, readings)
@@ -132,34 +134,17 @@ def fit(
         if holdout is not None:
             training, held_out = hold_out(reduced.training, settings, holdout)
             reduced = replace(reduced, training=training, held_out=held_out)
-    return _recovery(reduced, setup, settle(reduced.training), system, names)
+        trained = Trained.of(reduced, settle(reduced.training))
+    return _recovery(trained, setup, names)
 
 
-def _recovery(
-    reduced: Reduced,
-    setup: Setup,
-    settings: Settings,
-    system: ParametricSystem | None,
-    names: tuple[str, ...],
-) -> Recovery:
-    training, trained = train(reduced.training, settings)
-    if settings.method == "worst-case" and system is not None:
-        trained = confirmed(trained, system, setup, reduced.space, settings)
-    elif settings.method == "worst-case" and training.parameters is not None:
-        trained = _with_worst(trained, training, settings)
-    caveats = (*reduced.caveats, *_doubts(training, settings), *trained.caveats)
+def _recovery(trained: Trained, setup: Setup, names: tuple[str, ...]) -> Recovery:
+    caveats = (*_doubts(trained.training, trained.settings), *trained.fit.caveats)
     for caveat in caveats:
         warn(caveat)
-    settings = replace(settings, progress=None, team=ALONE)
-    found = replace(trained, caveats=caveats, details=trained.details | reduced.details)
-    whole = Trained(reduced.space, reduced.slack, training, reduced.held_out, settings, found)
-    return Recovery(names, setup.sensors, setup.layout, whole)
-
-
-def _with_worst(trained: Any, training: Any, settings: Settings) -> Fit:
-    errors = worst_errors(trained.map, training, settings)
-    worst = training.parameters[errors.argmax()]
-    return replace(trained, details={"largest_found": errors.max(), "worst_parameters": worst})
+    settings = replace(trained.settings, progress=None, team=ALONE, started=None)
+    trained = replace(trained, settings=settings, fit=replace(trained.fit, caveats=caveats))
+    return Recovery(names, setup.sensors, setup.layout, trained)
 
 
 def _check_splits(holdout: Any, groups: Any, options: dict[str, Any], parametric: bool) -> None:

@@ -12,17 +12,14 @@ from cvxrecover._checks import Array, finite_sparse, readings_array
 from cvxrecover._records import record
 from cvxrecover.errors import InputError
 from cvxrecover.estimators import archive, summary
-from cvxrecover.estimators.black_box import BlackBox, audit_black_box
+from cvxrecover.estimators.audit import audit
 from cvxrecover.estimators.calibration import Bounds
 from cvxrecover.estimators.diagnosis import Diagnosis
 from cvxrecover.estimators.evaluation import Evaluation, evaluate
 from cvxrecover.estimators.inversion import InversionMap
 from cvxrecover.estimators.sensitivity import Sensitivity, sensitivity
-from cvxrecover.estimators.sources import Setup
-from cvxrecover.estimators.systems import audit_system
 from cvxrecover.estimators.trained import Trained, patterns, warn_of
 from cvxrecover.estimators.whole_box import Audit
-from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.solvers.certificate import Certificate
 from cvxrecover.spaces.layout import Layout
@@ -173,14 +170,9 @@ class Recovery:
         worst noise of its fit. Given a `budget` of solves, any map on any problem with `solve`
         and `bounds` is searched without derivatives, on noise-free readings.
         """
-        trained = self._trained
         if self.sensors is None:
             raise InputError("an audit needs the sensors themselves, not only their readings")
-        if budget is not None or not isinstance(problem, ParametricSystem):
-            box = BlackBox(problem, budget, trained.settings.seed)
-            return audit_black_box(box, lambda fields: self.evaluate(fields).errors)
-        setup = Setup.checked(problem.size, self.sensors, trained.space.product, None, None)
-        return audit_system(problem, setup, trained.settings, trained.decoded)
+        return audit(self._trained, self.sensors, problem, budget)
 
     def worst_case(self) -> tuple[Array, Array]:
         """The held-out snapshot (n,) of the largest error, and the field recovered for it."""

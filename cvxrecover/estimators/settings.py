@@ -1,5 +1,6 @@
 """How a map is to be trained."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -61,6 +62,8 @@ class Settings:
     seed: int = 0
     progress: Callable[[str], None] | None = field(default=None, metadata={"stored": False})
     team: Team = field(default=ALONE, metadata={"stored": False})
+    # When `fit` was called, by `time.perf_counter`, so that `time_limit` counts all of its work.
+    started: float | None = field(default=None, metadata={"stored": False})
 
     @classmethod
     def checked(cls, **options: Any) -> "Settings":
@@ -99,6 +102,11 @@ class Settings:
     @property
     def perturbed(self) -> bool:
         return self.noise is not None or self.model_error > 0
+
+    @property
+    def clock_start(self) -> float:
+        """The moment from which `time_limit` counts: the start of `fit`, or else now."""
+        return time.perf_counter() if self.started is None else self.started
 
     def tell(self, text: str) -> None:
         if self.progress is not None:

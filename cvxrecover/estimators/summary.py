@@ -77,7 +77,7 @@ def statements(report: dict[str, Any]) -> list[tuple[str, str]]:
             "error at most {upper:.6g}; no affine map gets below {lower:.6g} "
             "(gap {gap:.1e}, {solver}). Proved on the training set only"
         )
-        if "largest_found" in details:
+        if certificate["scope"] == "found":
             text = (
                 "the largest error found by a search of the parameter box is {upper:.6g}, which "
                 "is no proof; no affine map gets below {lower:.6g} over the box (gap {gap:.1e})"

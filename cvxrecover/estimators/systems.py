@@ -1,5 +1,6 @@
 """A `ParametricSystem` as the source of snapshots, through its reduced model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from cvxrecover._threads import one_thread
 from cvxrecover.estimators.maps import AffineMap, Fit
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.sources import Reduced, Setup
+from cvxrecover.estimators.trained import Trained
 from cvxrecover.estimators.training import Training
 from cvxrecover.estimators.whole_box import Audit, worst_parameters
 from cvxrecover.estimators.worst_case import worst_errors
@@ -21,6 +23,22 @@ from cvxrecover.spaces.reduction import Space
 _SAMPLES = 1000
 _CHECKS = 12
 HELD_OUT = 60
+
+
+def train_on_system(
+    system: ParametricSystem,
+    setup: Setup,
+    settle: Callable[[Training], Settings],
+    settings: Settings,
+    held: int,
+) -> Trained:
+    """Reduce the system and train on it. `settle` adds the noise, which may depend on readings."""
+    reduced = from_system(system, setup, settings, held)
+    trained = Trained.of(reduced, settle(reduced.training))
+    if settings.method != "worst-case":
+        return trained
+    fit = confirmed(trained.fit, system, setup, trained.space, trained.settings)
+    return replace(trained, fit=fit)
 
 
 @one_thread()

@@ -17,6 +17,7 @@ from cvxrecover.estimators.maps import AffineMap, Fit
 from cvxrecover.estimators.methods import calibrate, train
 from cvxrecover.estimators.one_space import Family
 from cvxrecover.estimators.settings import Settings
+from cvxrecover.estimators.sources import Reduced
 from cvxrecover.estimators.training import Training
 from cvxrecover.solvers.choice import FASTEST
 from cvxrecover.spaces.reduction import Space
@@ -39,6 +40,14 @@ class Trained:
     held_out: Training | None
     settings: Settings
     fit: Fit
+
+    @classmethod
+    def of(cls, reduced: Reduced, settings: Settings) -> "Trained":
+        """Train the map of `settings`. It takes over the details and caveats of the reduction."""
+        training, fit = train(reduced.training, settings)
+        details = fit.details | reduced.details
+        fit = replace(fit, details=details, caveats=(*reduced.caveats, *fit.caveats))
+        return cls(reduced.space, reduced.slack, training, reduced.held_out, settings, fit)
 
     @property
     def affine(self) -> AffineMap:
@@ -99,6 +108,9 @@ class Trained:
             sample -= self.space.decode(fit.map(training.readings[:1]))
         if not np.isfinite(sample).all():
             raise ValueError("it holds NaN or infinity")
+        if fit.certificate is not None and "largest_found" in fit.details:
+            # Format 1 has no scope, and marks a searched map by this figure alone.
+            fit = replace(fit, certificate=replace(fit.certificate, scope="found"))
         if training.model is not None:
             training = replace(training, model=training.model.with_functions(coefficients, rhs))
         if isinstance(fit.map, InversionMap):

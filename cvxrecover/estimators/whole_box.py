@@ -39,7 +39,7 @@ def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
     search, tol = _search(training, settings), settings.tol or 2e-2
     inner = settings.inner(tol=tol / 3 if settings.perturbed else min(tol / 3, 1e-5))
     inner = inner if settings.solver == "auto" else replace(inner, solver=settings.solver)
-    deadline = time.perf_counter() + (settings.time_limit or np.inf)
+    deadline = settings.clock_start + (settings.time_limit or np.inf)
     pool, quiet, rounds = _pool(training, search), 0, 0
     while quiet < _QUIET_ROUNDS and rounds < (settings.max_iter or _MOST_ROUNDS):
         if not quiet:
@@ -67,6 +67,7 @@ def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
         "rounds": rounds,
     }
     kept = pool.of_rows(np.union1d(np.arange(len(training)), order[:_KEPT]))
+    certificate = replace(certificate, scope="found")
     return kept, Fit(fit.map, "worst-case", certificate, details, caveats=caveats)
 
 

@@ -27,6 +27,7 @@ def fit_worst_case(training: Training, settings: Settings) -> Fit:
     tol = settings.tol or (5e-4 if settings.perturbed else 1e-6)
     # Leave a little of the tolerance for the tails.
     ledger = Ledger(0.9 * tol, settings.max_iter, settings.time_limit, show)
+    ledger.started = settings.clock_start
     targets = training.truncated(settings.rank, settings.basis).coordinates
     solution = _solve(training, targets, settings, ledger)
     ledger.tol = tol

@@ -17,6 +17,7 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -159,7 +160,8 @@ class Store:
     @cached_property
     def system(self) -> Any:
         """The `ParametricSystem` that the snapshots solve, or None."""
-        return self._entry("system")
+        system = self._entry("system")
+        return None if system is None else replace(system, names=self.names)
 
     def describe(self) -> dict[str, Any]:
         """A summary in JSON types."""

@@ -1,7 +1,7 @@
 """Linear systems that depend on parameters through a few coefficients."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class ParametricSystem:
         bounds: The lower and the upper ends of the parameters, (2, d).
         rhs_coefficients: Like `coefficients`, for the K vectors of `rhs`.
         offset: Added to `u` to give the field, such as a lifting of Dirichlet values.
+        names: What summaries and warnings call the d parameters; y0, y1, ... by default.
     """
 
     operators: Any
@@ -37,6 +38,8 @@ class ParametricSystem:
     bounds: Any
     rhs_coefficients: Any = None
     offset: Any = None
+    # A store keeps the names among its settings.
+    names: Sequence[str] = field(default=(), metadata={"stored": False})
 
     def __post_init__(self) -> None:
         given = [self.operators] if getattr(self.operators, "ndim", 0) == 2 else self.operators
@@ -45,6 +48,7 @@ class ParametricSystem:
         if len(shapes) != 1 or operators[0].shape[0] != operators[0].shape[1]:
             raise InputError(f"operators must be square and of one shape, not {sorted(shapes)}")
         self._set(operators=operators, bounds=as_bounds(self.bounds))
+        self._set(names=parameter_names(self.names, self.bounds.shape[1]))
         self._set(coefficients=self._checked(self.coefficients, len(operators), "coefficients"))
         if self.offset is not None:
             self._set(offset=self._vectors(self.offset, "offset", 1))
@@ -130,6 +134,14 @@ def as_bounds(bounds: Any) -> Array:
         wrong = int(np.argmax(box[0] > box[1]))
         raise InputError(f"bounds: the lower end of parameter {wrong} is above its upper end")
     return box
+
+
+def parameter_names(names: Sequence[str], count: int) -> tuple[str, ...]:
+    """One name for each of `count` parameters; y0, y1, ... if none are given."""
+    given = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if given and len(given) != count:
+        raise InputError(f"names: there are {len(given)} for {count} parameters")
+    return given or tuple(f"y{i}" for i in range(count))
 
 
 def coefficient_values(coefficients: Coefficients, parameters: Array) -> Array:

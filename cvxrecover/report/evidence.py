@@ -22,7 +22,8 @@ def comparison(recovery: Recovery) -> list[tuple[Any, ...]]:
     """
     # Without its parametric model, so that no search is run.
     training, own = replace(recovery._trained.training, model=None), recovery._trained.settings
-    label = "searched worst-case" if "largest_found" in recovery.details else recovery.method
+    searched = recovery.certificate is not None and recovery.certificate.scope == "found"
+    label = "searched worst-case" if searched else recovery.method
     common = Settings(
         noise=own.noise, rank=own.rank, basis=own.basis, split=own.split, seed=own.seed
     )

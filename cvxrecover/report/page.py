@@ -103,7 +103,7 @@ def _bounds(recovery: Recovery, report: Report) -> Iterator[str]:
             f"error of at most {size(held_out['bound'])}. This is {escape(held_out['kind'])}. "
             "It says nothing of states unlike them.</p>"
         )
-    if "largest_found" in details:
+    if certificate is not None and certificate["scope"] == "found":
         yield (
             "<p><b>The whole parameter range.</b> The largest error that a search found is "
             f"{size(certificate['upper'])}; that proves nothing of what it missed. No affine map "

@@ -1,6 +1,7 @@
 """Bounds on the optimum that hold whatever a solver claims."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -15,6 +16,9 @@ class Certificate:
 
     `gap` is `1 - lower / upper`, or 0 for a fit that is exact to rounding. `note` says what else
     the two bounds cover, or why they need not meet.
+
+    `scope` says what `upper` is: "training" if it is proved for the training snapshots, and
+    "found" if it is the largest error that a search of a parameter box found, which is no proof.
     """
 
     upper: float
@@ -23,6 +27,7 @@ class Certificate:
     solver: str
     iterations: int
     note: str = ""
+    scope: Literal["training", "found", "box"] = "training"
 
 
 def relative_gap(upper: float, lower: float) -> float:

@@ -77,7 +77,7 @@ class ScikitCheckerboard(Checkerboard):
         return sparse.csr_array(poisson.mass.assemble(self._basis))
 
     def system(self) -> Any:
-        return self._terms.system(self.bounds)
+        return self._terms.system(self.bounds, self.names)
 
     def representers(self, sensors: Sensors) -> Array:
         return _factorise(self.product).solve(sensors.matrix.toarray().T).T

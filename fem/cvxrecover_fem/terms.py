@@ -39,7 +39,7 @@ class Terms:
     loads: Parts
     offset: Array
 
-    def system(self, bounds: Array) -> Any:
+    def system(self, bounds: Array, names: tuple[str, ...]) -> Any:
         """The same as a `cr.ParametricSystem`."""
         loads = {formula: load for formula, load in self.loads.items() if load.any()}
         loads = loads or {1.0: np.zeros_like(self.offset)}
@@ -51,6 +51,7 @@ class Terms:
             bounds,
             rhs_coefficients=None if fixed else _coefficients(loads, bounds),
             offset=self.offset if self.offset.any() else None,
+            names=names,
         )
 
 

@@ -138,7 +138,7 @@ class Problem(BaseProblem):
             {phi: self._dofs.field(part) for phi, part in self._terms.loads.items()},
             self._dofs.field(self._terms.offset),
         )
-        return None if self.comm.rank else whole.system(self.bounds)
+        return None if self.comm.rank else whole.system(self.bounds, self.names)
 
     def _solve(self, y: Array) -> Array:
         solver = self._solver
