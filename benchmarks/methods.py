@@ -107,7 +107,7 @@ def nonlinear():
             seconds, fit = timed(
                 lambda: cr.fit(source, sensors, data.product, noise=noise, **options)
             )
-            row.append(fit.evaluate(data.test, readings).max_error)
+            row.append(fit.evaluate(data.test, readings, level=None).max_error)
             if not share:
                 each = timed(lambda: [fit.predict(y) for y in readings[:200]])[0] / 200
                 costs = [seconds, 1e3 * each]

@@ -87,7 +87,7 @@ def accuracy():
     for name, training, test, sensors, gram in cases():
         peers = [tuned(training, test, sensors, gram) for tuned in (tuned_pysensors, tuned_pbdw)]
         fits = [cr.fit(training, sensors, gram, method) for method in methods]
-        ours = [recovery.evaluate(test).max_error for recovery in fits]
+        ours = [recovery.evaluate(test, level=None).max_error for recovery in fits]
         ratios = ours[0] / min(ours[1:3]), ours[0] / peers[0]
         rows.append([name, len(sensors), *peers, *ours, *ratios, fits[0].method])
     if public := [row[-2] for row in rows[2:]]:

@@ -26,12 +26,14 @@ def largest_error(training, test, sensors, product, noise=None):
     """Of the mean-square map; with noise, the mean over ten draws that all sensors share."""
     recovery = cr.fit(training, sensors, product, "mean-square", noise)
     if noise is None:
-        return recovery.evaluate(test).max_error
+        return recovery.evaluate(test, level=None).max_error
     readings = recovery.sensors.measure(test)
     if noise == "1%":
         noise = 0.01 * np.sqrt(np.mean(recovery.sensors.measure(training) ** 2, axis=0))
     draws = noise * np.random.default_rng(0).standard_normal((10, *readings.shape))
-    return float(np.mean([recovery.evaluate(test, readings + d).max_error for d in draws]))
+    return float(
+        np.mean([recovery.evaluate(test, readings + d, level=None).max_error for d in draws])
+    )
 
 
 def cases():

@@ -16,7 +16,11 @@ class RecoveryWarning(UserWarning):
     """There is a result, but it means less than it seems to."""
 
 
-def warn(message: str) -> None:
+class RowsWarning(RecoveryWarning):
+    """Some rows of readings are empty or unusual. A command counts those rows itself."""
+
+
+def warn(message: str, category: type[RecoveryWarning] = RecoveryWarning) -> None:
     """Issue a `RecoveryWarning` that points at the first caller outside this package."""
     import inspect
 
@@ -24,4 +28,4 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, RecoveryWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -23,9 +23,6 @@ from cvxrecover.errors import InputError, SolverError, warn
 if TYPE_CHECKING:
     from cvxrecover.estimators.recovery import Recovery
 
-# Few instruments are better than this share of their reading.
-_REAL_SENSOR = 1e-3
-
 
 def fit(
     snapshots: inputs.SnapshotsArgument,
@@ -36,10 +33,17 @@ def fit(
         str,
         typer.Option(
             help="auto, worst-case, mean-square, one-space, minimum-norm, kernel, piecewise "
-            "or inversion."
+            "or inversion; or the map that an earlier fit chose, such as 4-norm."
         ),
     ] = "auto",
     noise: inputs.NoiseOption = None,
+    units: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="UNITS|NAME=UNITS",
+            help="The field's units, such as K, for the summary. By default those of the file.",
+        ),
+    ] = None,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Also write a report with plots.")
     ] = None,
@@ -114,12 +118,15 @@ def fit(
         if search and method not in ("auto", "worst-case", "inversion"):
             warn(f"only the worst-case map is searched; {method} trains on samples of the range")
         data = inputs.load_snapshots(snapshots, field, mesh, snapshots_in, components, gaps, scale)
+        # By its name where it has one, so that the summary can name the norm.
+        named = inputs.named_product(product or ("euclidean" if data.product is None else None))
         options.update(
             snapshots=data.values,
             sensors=inputs.load_sensors(data, sensors),
-            product=inputs.load_product(data, product),
+            product=named or inputs.load_product(data, product),
             noise=inputs.load_noise(noise),
             layout=data.layout,
+            units=inputs.load_units(units),
             groups=None if groups is None else inputs.load_groups(groups, data),
         )
         if search or method == "inversion":
@@ -148,8 +155,13 @@ def fit(
 
 
 def _deliver(recovery: "Recovery", output: Path, report: Path | None, as_json: bool) -> None:
+    from cvxrecover.estimators.advice import REAL_SENSOR
+    from cvxrecover.estimators.wording import as_text
+
     with progress("Validating"):
         summary = recovery.summary()
+        if summary["held_out"]["bound"] is not None:
+            recovery.error_bound()  # it warns if the bound may be too small
     recovery.save(output)
     if report is not None:
         from cvxrecover.report.page import write_report
@@ -157,7 +169,7 @@ def _deliver(recovery: "Recovery", output: Path, report: Path | None, as_json: b
         with progress("Drawing the report"):
             write_report(recovery, report)
     share = summary["sensitivity"]["doubling_share"]
-    if summary["noise"] is None and share < _REAL_SENSOR:
+    if summary["noise"] is None and share < REAL_SENSOR:
         warn(
             f"no noise was given, yet noise of only {100 * share:.2g}% of the readings would "
             "double this map's error, and real sensors are seldom better than 0.1%; fit again "
@@ -166,7 +178,7 @@ def _deliver(recovery: "Recovery", output: Path, report: Path | None, as_json: b
     if as_json:
         say_json({"model": str(output), "report": report and str(report), **summary})
     else:
-        say(f"{recovery}\n\nWrote {output}{f' and {report}' if report else ''}.")
+        say(f"{as_text(summary)}\n\nWrote {output}{f' and {report}' if report else ''}.")
 
 
 def _communicator() -> Any:

@@ -152,6 +152,25 @@ def load_held_out(
     return read_snapshots(path, field, snapshots_in=snapshots_in, gaps=gaps or "keep", like=like)
 
 
+def named_product(product: str | None) -> str | None:
+    """The name of a product that the layout can assemble, or None for a file or the default."""
+    from cvxrecover.spaces.layout import PRODUCTS
+
+    return product.lower() if product is not None and product.lower() in PRODUCTS else None
+
+
+def load_units(options: list[str] | None) -> str | dict[str, str] | None:
+    """What `fit` takes as `units`, from one UNITS or from NAME=UNITS for each field."""
+    if not options:
+        return None
+    if len(options) == 1 and "=" not in options[0]:
+        return options[0]
+    entries = [entry.partition("=") for option in options for entry in option.split(",")]
+    if not all(name.strip() and sign for name, sign, _ in entries):
+        raise InputError("--units: for several fields write NAME=UNITS, such as T=K,p=Pa")
+    return {name.strip(): units for name, _, units in entries}
+
+
 def load_product(snapshots: "Snapshots", product: str | None) -> Any:
     """None, weights or a matrix, with the fields' scales in it."""
     from scipy import sparse

@@ -13,7 +13,7 @@ import typer
 
 from cvxrecover.cli.console import ForceFlag, JsonFlag, check_output, note, progress, say, say_json
 from cvxrecover.cli.inputs import DecimalOption, MissingOption, missing_codes
-from cvxrecover.errors import InputError
+from cvxrecover.errors import InputError, RowsWarning, warn
 
 if TYPE_CHECKING:
     from cvxrecover.estimators.recovery import Recovery
@@ -73,6 +73,8 @@ def predict(
     insist = bounds or (bounds is None and level is not None)
     if insist and suffix == ".npy":
         raise InputError(f"{output}: an .npy file holds only the fields; for bounds write .npz")
+    if bounds is False and level is not None:
+        warn("--level has no effect with --no-bounds")
     recovery = load(model)
     wanted = insist or (bounds is None and suffix not in (".npy", ".csv", ".tsv"))
     run = _Run(recovery, _usable_level(recovery, level, insist) if wanted else None, live)
@@ -150,7 +152,7 @@ class _Run:
         absent = np.isnan(values)
         empty = absent.all(1)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "no reading in")  # told once, in `report`
+            warnings.simplefilter("ignore", RowsWarning)  # told once, in `report`
             if self.level is None:
                 block = Block(self.recovery.predict(values), times)
             else:

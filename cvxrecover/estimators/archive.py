@@ -15,7 +15,7 @@ from cvxrecover._records import decode, encode
 from cvxrecover._version import __version__
 from cvxrecover.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "cvxrecover_model"
 
 
@@ -40,8 +40,8 @@ def write(recovery: Any, path: str | os.PathLike[str]) -> None:
 
 
 @contextmanager
-def opened(path: str | os.PathLike[str]) -> Iterator[Any]:
-    """Yield what the file holds. Whatever then fails on it is put down to the file."""
+def opened(path: str | os.PathLike[str]) -> Iterator[tuple[Any, int]]:
+    """Yield the file's contents and version. Whatever then fails is put down to the file."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: {'is a folder' if os.path.isdir(path) else 'no such file'}")
     try:
@@ -58,7 +58,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator[Any]:
         ) from None
 
 
-def _read(archive: zipfile.ZipFile) -> Any:
+def _read(archive: zipfile.ZipFile) -> tuple[Any, int]:
     names = [name.removesuffix(".npy") for name in archive.namelist()]
     if _HEADER not in names:
         raise InputError("not a cvxrecover model; `cvxrecover fit` and `Recovery.save` write those")
@@ -68,7 +68,8 @@ def _read(archive: zipfile.ZipFile) -> Any:
             f"the model has format version {header['version']}, written by the newer cvxrecover "
             f"{header.get('written_by')}; this one reads up to version {FORMAT_VERSION}, so upgrade"
         )
-    return decode(header["model"], {name: _array(archive, name) for name in names})
+    arrays = {name: _array(archive, name) for name in names}
+    return decode(header["model"], arrays), header["version"]
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover.estimators.calibration import Calibration
+from cvxrecover.estimators.instability import Instability
 from cvxrecover.estimators.maps import AffineMap, Fit
 from cvxrecover.estimators.mean_square import Regression, method_label
 from cvxrecover.estimators.one_space import Family
@@ -39,10 +40,11 @@ def fit_auto(training: Training, settings: Settings) -> Fit:
     if len(training) < 3 or certified.certificate is None:
         return certified
     folds, perturbation = Folds.of(training, settings), perturbation_of(training, settings)
+    instability = Instability(list(folds), settings)
 
     def candidate(label: str, maps: list[Any]) -> _Candidate:
         settings.tell(f"cross-validating {label}")
-        errors = folds.errors(maps[1:]) + perturbation.addition(maps[0].matrix)
+        errors = instability.errors(maps[0], maps[1:]) + perturbation.addition(maps[0].matrix)
         return _Candidate(label, maps[0], maps[1:], errors)
 
     sets = [training, *(fold.training for fold in folds)]
@@ -91,7 +93,7 @@ def fit_auto(training: Training, settings: Settings) -> Fit:
         certificate = replace(
             certificate, note="; ".join(filter(None, [certified.certificate.note, note]))
         )
-    calibration = _calibration(everyone, folds, training, settings)
+    calibration = _calibration(everyone, chosen.map, folds, training, settings)
     details = {"comparison": comparison}
     return Fit(chosen.map, chosen.label, certificate, details, calibration, certified.caveats)
 
@@ -105,7 +107,11 @@ def _choice(
 
 
 def _calibration(
-    candidates: list[_Candidate], folds: Folds, training: Training, settings: Settings
+    candidates: list[_Candidate],
+    final: AffineMap,
+    folds: Folds,
+    training: Training,
+    settings: Settings,
 ) -> Calibration:
     """Each fold's errors under the candidate that the other snapshots would have chosen."""
     snapshot = np.concatenate([fold.rows for fold in folds])
@@ -114,4 +120,6 @@ def _calibration(
         others = ~np.isin(snapshot, fold.rows)
         chosen = _choice(candidates, training, others if others.any() else slice(None))
         trials.append((chosen.twins[place], fold.held_out))
-    return Calibration.of(trials, settings.split, exact=False)
+    fold_maps = [fold_map for fold_map, _ in trials]
+    differences = Instability(folds.rounds[0], settings).differences(final, fold_maps)
+    return Calibration.of(trials, settings.split, False, differences)

@@ -1,6 +1,7 @@
 """`fit`: check the input, reduce the snapshots, train a map."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,10 +11,12 @@ from cvxrecover._blocks import ALONE, Team
 from cvxrecover._checks import Array, column_names, finite_matrix, positive_number, readings_array
 from cvxrecover.errors import InputError, warn
 from cvxrecover.estimators.black_box import BlackBox, train_on_black_box
+from cvxrecover.estimators.options import resolve_label, unused_options
+from cvxrecover.estimators.recorded import mismatch_warnings
 from cvxrecover.estimators.recovery import Recovery
 from cvxrecover.estimators.settings import Settings
-from cvxrecover.estimators.sources import Setup, from_snapshots
-from cvxrecover.estimators.splits import as_groups, hold_out
+from cvxrecover.estimators.sources import Reduced, Setup, from_snapshots
+from cvxrecover.estimators.splits import as_groups, held_out_mask, unseen_mask
 from cvxrecover.estimators.systems import HELD_OUT, train_on_system
 from cvxrecover.estimators.trained import Trained
 from cvxrecover.estimators.training import Training
@@ -22,6 +25,7 @@ from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.sensors.noise import Noise, as_noise
 from cvxrecover.solvers.choice import solver_name
 from cvxrecover.solvers.problem import Whitening
+from cvxrecover.spaces.layout import Layout
 from cvxrecover.spaces.reduction import as_snapshots
 
 
@@ -35,6 +39,7 @@ def fit(
     *,
     readings: Any = None,
     layout: Any = None,
+    units: str | Mapping[str, str] | None = None,
     representers: Any = None,
     noise_radius: float | None = None,
     noise_ball: float | None = None,
@@ -54,13 +59,15 @@ def fit(
         product: The norm of all errors: None (Euclidean), n weights, a symmetric positive definite
             matrix, or with a `layout` "l2" or "h1".
         method: "auto", "worst-case", "mean-square", "one-space", "minimum-norm", "kernel",
-            "piecewise" or "inversion".
+            "piecewise" or "inversion". Or the `method` of an earlier result, such as "4-norm".
         noise: In the readings' units: one level, one per sensor, or a covariance. Or a share,
             such as "1%", of each sensor's root-mean-square reading.
         solver: For the worst-case map; see `solve_minimax`.
         readings: (J, m) as recorded with the snapshots, in place of measuring them. Without
             `sensors`, a data frame's columns give the sensors their names.
         layout: A `Mesh` or the `.layout` of `read_snapshots`, kept for plots and export.
+        units: Those of the field, such as "K", or of each field by name. They label the summary
+            and exports, in place of the layout's own; no value is converted.
         representers: (m, n), `K⁻¹ Lᵀ` as rows, to spare the factorisation of the product.
         noise_radius: ρ of the noise set `Σ (η_i/σ_i)² ≤ ρ²`; √m by default.
         noise_ball: In place of `noise`, the paper's noise: a field of at most this norm, read too.
@@ -92,6 +99,7 @@ def fit(
     if budget is not None and (system or not parametric):
         raise InputError("budget is for a black-box problem, which has `solve` and `bounds`")
     _check_splits(holdout, groups, options, parametric)
+    method, options = resolve_label(method, options)
     method = "worst-case" if parametric and method == "auto" else method
     settings = Settings.checked(
         method=method,
@@ -109,6 +117,8 @@ def fit(
         source = as_snapshots(source)
         size = source.shape[1]
     setup = Setup.checked(size, sensors, product, layout, representers)
+    if units is not None:
+        setup = replace(setup, layout=Layout.of(setup.layout, size).with_units(units))
     names = column_names(readings) if setup.sensors is None else setup.sensors.names
     readings = None if parametric else _recorded(readings, source.shape[0], setup.sensors)
     width = len(setup.sensors) if readings is None else readings.shape[1]
@@ -121,7 +131,15 @@ def fit(
     def settle(training: Training) -> Settings:
         return settled(np.sqrt(np.mean(training.readings**2, axis=0)))
 
-    settled(np.ones(width))  # refuse bad noise before the long work
+    # Refuse bad noise, and name useless options, before the long work.
+    checked = settled(np.ones(width))
+    for message in unused_options(checked, parametric, setup.sensors is not None):
+        warn(message)
+    if noise_radius is not None and checked.noise is None:
+        warn("noise_radius has no effect: the noise is zero")
+    if representers is not None and setup.sensors is None:
+        warn("representers has no effect without the sensors that they belong to")
+
     if system is not None:
         trained = train_on_system(system, setup, settle, settings, int(holdout or HELD_OUT))
     elif parametric:
@@ -129,13 +147,36 @@ def fit(
         trained = train_on_black_box(source, setup, settle, settings, held)
     else:
         labels = None if groups is None else as_groups(groups, source.shape[0])
-        reduced = from_snapshots(source, setup, settings, readings)
-        reduced = replace(reduced, training=replace(reduced.training, groups=labels))
-        if holdout is not None:
-            training, held_out = hold_out(reduced.training, settings, holdout)
-            reduced = replace(reduced, training=training, held_out=held_out)
-        trained = Trained.of(reduced, settle(reduced.training))
+        reduced = _split_and_reduced(source, setup, settings, readings, labels, holdout)
+        settings = settle(reduced.training)
+        if reduced.measured is not None:
+            relies = reduced.training.functionals is not None
+            mismatch = mismatch_warnings(readings, reduced.measured, names, settings.noise, relies)
+            reduced = replace(reduced, caveats=(*reduced.caveats, *mismatch))
+        trained = Trained.of(reduced, settings)
     return _recovery(trained, setup, names)
+
+
+def _split_and_reduced(
+    snapshots: Any,
+    setup: Setup,
+    settings: Settings,
+    readings: Array | None,
+    groups: Array | None,
+    holdout: float | None,
+) -> Reduced:
+    """The split comes first, since a basis that has to be cut must not see the held-out rows."""
+    count = snapshots.shape[0]
+    if holdout is None:
+        unseen = unseen_mask(count, groups, settings)
+    else:
+        unseen = held_out_mask(count, groups, settings, holdout)
+    reduced = from_snapshots(snapshots, setup, settings, readings, unseen)
+    whole = replace(reduced.training, groups=groups)
+    if holdout is None:
+        return replace(reduced, training=whole)
+    training = whole.of_rows(np.flatnonzero(~unseen))
+    return replace(reduced, training=training, held_out=whole.of_rows(np.flatnonzero(unseen)))
 
 
 def _recovery(trained: Trained, setup: Setup, names: tuple[str, ...]) -> Recovery:
@@ -193,7 +234,8 @@ def _doubts(training: Training, settings: Settings) -> list[str]:
         if distinct <= width + 1 and distinct <= Whitening.of(training.readings).rank + 1:
             doubts.append(
                 f"too few snapshots: {distinct} distinct ones for {width} sensors. An affine map "
-                "can interpolate them, so a small training error or certificate means nothing; "
+                "can interpolate them, so a small training error or certificate means nothing, "
+                "and the error bounds are rough; "
                 f"use many more than {width + 1}"
             )
     if settings.rank is not None:

@@ -6,6 +6,7 @@ from cvxrecover._threads import one_thread
 from cvxrecover.errors import InputError
 from cvxrecover.estimators.auto import fit_auto
 from cvxrecover.estimators.calibration import Calibration
+from cvxrecover.estimators.instability import Instability
 from cvxrecover.estimators.inversion import fit_inversion
 from cvxrecover.estimators.kernel import fit_kernel
 from cvxrecover.estimators.maps import Fit
@@ -50,7 +51,9 @@ def calibrate(
         return fit.calibration
     if len(training) < 2:
         raise InputError("too few snapshots for a held-out error: there is only one")
-    trials = []
-    for fold in Folds.of(training, settings, repeat=False):
-        trials.append((train(fold.training, settings.inner())[1].map, fold.held_out))
-    return Calibration.of(trials, settings.split, exact=False)
+    folds = Folds.for_calibration(training, settings).rounds[0]
+    fold_maps = [train(fold.training, settings.inner())[1].map for fold in folds]
+    with one_thread():
+        differences = Instability(folds, settings).differences(fit.map, fold_maps)
+    trials = [(fold_map, fold.held_out) for fold_map, fold in zip(fold_maps, folds, strict=True)]
+    return Calibration.of(trials, settings.split, False, differences)

@@ -7,6 +7,7 @@ import numpy as np
 from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
+from cvxrecover.estimators.instability import Instability
 from cvxrecover.estimators.maps import AffineMap, Fit
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.splits import Folds, tail_error
@@ -23,7 +24,11 @@ def fit_one_space(training: Training, settings: Settings) -> Fit:
         if len(training) > 2:
             folds = Folds.of(training, settings)
             maps = [Family(fold.training, settings).maps(family.tried) for fold in folds]
-            scores = [tail_error(folds.errors(tried)) for tried in zip(*maps, strict=True)]
+            instability = Instability(list(folds), settings)
+            scores = [
+                tail_error(instability.errors(final, fold_maps))
+                for final, *fold_maps in zip(family.maps(family.tried), *maps, strict=True)
+            ]
             dimension = family.tried[int(np.argmin(scores))]
     elif dimension >= len(family):
         raise InputError(

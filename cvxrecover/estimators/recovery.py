@@ -1,6 +1,7 @@
 """A trained recovery: readings in, fields and their error bounds out."""
 
 import os
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, overload
@@ -10,8 +11,8 @@ from scipy import sparse
 
 from cvxrecover._checks import Array, finite_sparse, readings_array
 from cvxrecover._records import record
-from cvxrecover.errors import InputError
-from cvxrecover.estimators import archive, summary
+from cvxrecover.errors import InputError, RowsWarning, warn
+from cvxrecover.estimators import archive, summary, wording
 from cvxrecover.estimators.audit import audit
 from cvxrecover.estimators.calibration import Bounds
 from cvxrecover.estimators.diagnosis import Diagnosis
@@ -50,8 +51,13 @@ class Recovery:
         return self._trained.fit.method
 
     @property
+    def norm(self) -> str:
+        """The name of the norm in which errors are measured, such as "L² norm"."""
+        return self._trained.space.product.norm_name
+
+    @property
     def certificate(self) -> Certificate | None:
-        """Proved on the training set. Worst-case and "auto" fits have one."""
+        """Worst-case and "auto" fits have one. Its `scope` says how far it is proved."""
         return self._trained.fit.certificate
 
     @property
@@ -90,31 +96,26 @@ class Recovery:
         NaN means that the sensor is out: the map is trained again without it, once for each
         pattern of gaps. A row with no reading at all gives NaN and a warning. A data frame's
         columns are matched to `sensor_names`; if it has none of them, they are taken in order.
+
+        With `return_bounds`, a warning names the rows that `check` flags: no bound holds there.
         """
         table, pick = self._table(readings)
-        if np.isfinite(table).all():
-            fields, trained = self._trained.fields(table), self._trained
-            if not return_bounds:
-                return fields[pick]
-            norm = np.full(len(table), trained.calibration.norm_bound(level))
-            pointwise = np.broadcast_to(trained.pointwise_bound(level), fields.shape)
-            return fields[pick], Bounds(
-                norm[pick], pointwise[pick], level, trained.calibration.kind
-            )
-        fields, norm = np.full((len(table), self.size), np.nan), np.full(len(table), np.nan)
-        pointwise, kind = fields.copy() if return_bounds else fields, "no readings"
-        for rows, trained, present in self._trained.by_pattern(table):
-            fields[rows] = trained.fields(present)
-            if return_bounds:
-                norm[rows], kind = trained.calibration.norm_bound(level), trained.calibration.kind
-                pointwise[rows] = trained.pointwise_bound(level)
-        if not return_bounds:
+        if not return_bounds and level != 0.95:
+            warn("level has no effect without return_bounds=True")
+        if not return_bounds and np.isfinite(table).all():
+            return self._trained.fields(table)[pick]
+        fields, bounds = self._trained.predictions(table, level if return_bounds else None)
+        if bounds is None:
             return fields[pick]
-        return fields[pick], Bounds(norm[pick], pointwise[pick], level, kind)
+        norm, pointwise, kind = bounds
+        unusual = self._warn_of_unusual(table)
+        return fields[pick], Bounds(norm[pick], pointwise[pick], level, kind, unusual[pick])
 
     def error_bound(self, level: float = 0.95) -> float:
         """The norm that the error on a new state stays under, with probability `level`."""
-        return self._trained.calibration.norm_bound(level)
+        bound = self._trained.norm_bound(level)
+        self._trained.warn_of_bounds(level)
+        return bound
 
     def quantity(self, readings: Any, weights: Any, level: float = 0.95) -> tuple[Array, Array]:
         """The linear quantity `field @ weights`, such as a mean or a flux, and its error bound.
@@ -122,16 +123,18 @@ class Recovery:
         `weights` is (n,), or (q, n) for several quantities.
         """
         one = not sparse.issparse(weights) and np.ndim(weights) == 1
-        matrix, space = finite_sparse([weights] if one else weights, "weights"), self._trained.space
+        matrix = finite_sparse([weights] if one else weights, "weights")
         if matrix.shape[1] != self.size:
             raise InputError(f"weights have {matrix.shape[1]} entries, a field {self.size}")
         table, pick = self._table(readings)
-        reduced = (matrix @ space.basis.T).T
+        quantities = self._trained.quantities(matrix)
+        at_origin = matrix @ self._trained.space.origin
         found = np.full((2, len(table), matrix.shape[0]), np.nan)
         for rows, trained, present in self._trained.by_pattern(table):
-            inside = trained.calibration.linear_bounds(reduced, level)
-            found[0, rows] = trained.coordinates(present) @ reduced + matrix @ space.origin
-            found[1, rows] = inside + abs(matrix) @ trained.slack
+            found[0, rows] = trained.coordinates(present) @ quantities.on_coordinates + at_origin
+            found[1, rows] = trained.calibration.quantity_bounds(quantities, level)
+            trained.warn_of_bounds(level)
+        self._warn_of_unusual(table)
         values, bounds = found[:, pick, 0 if one else slice(None)]
         return values, bounds
 
@@ -146,9 +149,15 @@ class Recovery:
                 suspects[rows] = names[np.append(kept, True)][numbers]
         return Diagnosis(scores > 1, scores, tuple(suspects))
 
-    def evaluate(self, snapshots: Any, readings: Any = None) -> Evaluation:
-        """The errors on `snapshots` (k, n), from their noise-free readings or from `readings`."""
-        return evaluate(self, snapshots, readings)
+    def evaluate(
+        self, snapshots: Any, readings: Any = None, level: float | None = 0.95
+    ) -> Evaluation:
+        """The errors on `snapshots` (k, n), from their noise-free readings or from `readings`.
+
+        They are compared with the bounds at `level`, with a warning if far too few are within
+        them. None skips that, and the cross-validation that it may need.
+        """
+        return evaluate(self, snapshots, readings, level)
 
     def parameters(self, readings: Any, return_std: bool = False) -> Any:
         """The parameters (k, d) or (d,) of an inversion, and if asked their standard deviations."""
@@ -176,9 +185,9 @@ class Recovery:
 
     def worst_case(self) -> tuple[Array, Array]:
         """The held-out snapshot (n,) of the largest error, and the field recovered for it."""
-        held, decode = self._trained.calibration, self._trained.space.decode
-        recovered = held.worst_truth + held.residuals[held.errors.argmax()]
-        return decode(held.worst_truth), decode(recovered)
+        calibration = self._trained.calibration
+        decode = self._trained.space.decode
+        return decode(calibration.worst_truth), decode(calibration.worst_recovered)
 
     def affine_map(self) -> tuple[Array, Array]:
         """`matrix` (m, n) and `offset` (n,) with `fields = readings @ matrix + offset`."""
@@ -212,10 +221,24 @@ class Recovery:
         return f"Recovery({self.method}: {len(self.sensor_names)} sensors to {self.size} values)"
 
     def __str__(self) -> str:
-        return summary.as_text(self.summary())
+        return wording.as_text(self.summary())
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self.summary())
+        return wording.as_html(self.summary())
+
+    def _warn_of_unusual(self, table: Array) -> Array:
+        """The mask (k,) of the rows that `check` flags."""
+        diagnosis = self.check(table)
+        rows = np.flatnonzero(diagnosis.unusual)
+        if len(rows):
+            suspects = Counter(filter(None, diagnosis.suspect)).most_common(1)
+            remedy = f"check {suspects[0][0]}" if suspects else "check their units and order"
+            warn(
+                f"{len(rows)} of {len(table)} rows of readings, first row {rows[0]}, are unlike "
+                f"any training state, so the error bounds do not hold for them; {remedy}",
+                RowsWarning,
+            )
+        return diagnosis.unusual
 
     def _table(self, readings: Any) -> tuple[Array, Any]:
         """The readings as (k, m), and the index that gives results the caller's shape."""
@@ -235,5 +258,9 @@ def load(path: str | os.PathLike[str], coefficients: Any = None, rhs: Any = None
     A file holds no code. An inversion whose system had `coefficients`, or a right-hand side
     (`rhs`, or its `rhs_coefficients`), as a function that is not affine needs that function again.
     """
-    with archive.opened(path) as stored:
-        return replace(stored, _trained=stored._trained.restored(coefficients, rhs))
+    with archive.opened(path) as (stored, version):
+        trained = stored._trained.from_version_1() if version == 1 else stored._trained
+        recovery = replace(stored, _trained=trained.restored(coefficients, rhs))
+    if trained.training.model is None and not (coefficients is None and rhs is None):
+        warn(f"coefficients and rhs have no effect: {path} was not trained on a parametric system")
+    return recovery

@@ -40,7 +40,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if sample_weight is not None:
             raise InputError("the score is the largest error, which takes no sample weights")
         snapshots = real_array(y, "snapshots").reshape(len(y), -1)
-        return -self.recovery_.evaluate(snapshots, X).max_error
+        return -self.recovery_.evaluate(snapshots, X, level=None).max_error
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         self.__dict__.update({name: arguments[name] for name in self._get_param_names()})

@@ -31,10 +31,12 @@ class Setup:
         cls, size: int, sensors: Any, product: Any, layout: Any, representers: Any
     ) -> "Setup":
         layout = None if layout is None else Layout.of(layout, size)
+        name = ""
         if isinstance(product, str) and (layout is not None or product == "euclidean"):
+            name = Layout.of(layout, size).norm_name(product)
             product = Layout.of(layout, size).product(product)
         sensors = None if sensors is None else as_sensors(sensors, size)
-        product = as_product(product, size, factorise=representers is None)
+        product = as_product(product, size, factorise=representers is None, name=name)
         if sensors is None:
             return cls(None, product, layout, None)
         if len(sensors) > _MOST_SENSORS:
@@ -69,7 +71,11 @@ class Setup:
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
-    """A source in coordinates. `slack` (n,) bounds, entry by entry, what `space` leaves out."""
+    """A source in coordinates. `slack` (n,) bounds, entry by entry, what `space` leaves out.
+
+    If the basis was cut, `remainders` (K, n) are what it leaves of snapshots that it has not seen.
+    Where recorded readings train the map, `measured` (J, m) is what the sensors would have read.
+    """
 
     space: Space
     slack: Array
@@ -77,12 +83,21 @@ class Reduced:
     held_out: Training | None = None
     details: dict[str, Any] = field(default_factory=dict)
     caveats: tuple[str, ...] = ()
+    remainders: Array | None = None
+    measured: Array | None = None
 
 
 def from_snapshots(
-    snapshots: Any, setup: Setup, settings: Settings, recorded: Array | None = None
+    snapshots: Any,
+    setup: Setup,
+    settings: Settings,
+    recorded: Array | None = None,
+    unseen: Array | None = None,
 ) -> Reduced:
-    """`recorded` readings (J, m) take the place of those that the sensors would give."""
+    """`recorded` readings (J, m) take the place of those that the sensors would give.
+
+    If the basis has to be cut, it is built without the snapshots in the mask `unseen` (J,).
+    """
     parts: list[Array] = []
 
     def measure(block: Array) -> None:
@@ -98,15 +113,24 @@ def from_snapshots(
         include=setup.spanned(settings),
         measure=measure,
         min_rank=settings.rank or 0,
+        unseen=unseen,
         team=settings.team,
     )
     measured = np.vstack([part for share in settings.team.gather(lambda: parts) for part in share])
     readings = measured if recorded is None else recorded
     training = setup.training(reduction.space, readings, reduction.coordinates, reduction.tails)
+    if reduction.remainders is not None:
+        training = replace(training, unseen=unseen, remainder_rows=reduction.remainder_rows)
     # Recorded readings carry errors of their own, which a map must not be made to reproduce.
     needed = settings.method in ("one-space", "minimum-norm") or settings.model_error
     if setup.sensors is not None and not needed:
         slip = abs(readings - measured).max(axis=0)
         if (slip > 1e-9 * measured.std(axis=0) + 1e-14 * abs(measured).max(axis=0)).any():
             training = replace(training, functionals=None, baseline=None)
-    return Reduced(reduction.space, reduction.slack, training)
+    return Reduced(
+        reduction.space,
+        reduction.slack,
+        training,
+        remainders=reduction.remainders,
+        measured=None if setup.sensors is None or recorded is None else measured,
+    )

@@ -6,11 +6,13 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from cvxrecover._checks import Array, require_finite
 from cvxrecover._records import record
-from cvxrecover.errors import InputError, warn
-from cvxrecover.estimators.calibration import Calibration
+from cvxrecover.errors import InputError, RowsWarning, warn
+from cvxrecover.estimators.calibration import Calibration, LinearQuantities
+from cvxrecover.estimators.conformal import check_level
 from cvxrecover.estimators.diagnosis import Envelope
 from cvxrecover.estimators.inversion import InversionMap
 from cvxrecover.estimators.maps import AffineMap, Fit
@@ -32,6 +34,7 @@ class Trained:
     """`fit` is the map of `training` under `settings`; `held_out` had no part in it.
 
     Coordinates are those of `space`, and `slack` (n,) bounds the entries of what it leaves out.
+    If the basis was cut, `remainders` (K, n) are what it leaves of snapshots that it has not seen.
     """
 
     space: Space
@@ -40,6 +43,7 @@ class Trained:
     held_out: Training | None
     settings: Settings
     fit: Fit
+    remainders: Array | None = None
 
     @classmethod
     def of(cls, reduced: Reduced, settings: Settings) -> "Trained":
@@ -47,7 +51,10 @@ class Trained:
         training, fit = train(reduced.training, settings)
         details = fit.details | reduced.details
         fit = replace(fit, details=details, caveats=(*reduced.caveats, *fit.caveats))
-        return cls(reduced.space, reduced.slack, training, reduced.held_out, settings, fit)
+        held_out = reduced.held_out
+        return cls(
+            reduced.space, reduced.slack, training, held_out, settings, fit, reduced.remainders
+        )
 
     @property
     def affine(self) -> AffineMap:
@@ -75,9 +82,58 @@ class Trained:
             return self.decoded(readings)
         return self.space.decode(self.coordinates(readings))
 
+    @property
+    def entries(self) -> LinearQuantities:
+        """The n values of a field, as linear quantities."""
+        return LinearQuantities(self.space.basis, self.slack, self.remainders)
+
+    def quantities(self, weights: sparse.csr_array) -> LinearQuantities:
+        """The q quantities `field @ weights.T`."""
+        return LinearQuantities(
+            (weights @ self.space.basis.T).T,
+            abs(weights) @ self.slack,
+            None if self.remainders is None else (weights @ self.remainders.T).T,
+        )
+
+    def norm_bound(self, level: float) -> float:
+        key = ("norm", check_level(level))
+        return self._cached(key, lambda: self.calibration.norm_bound(level))
+
     def pointwise_bound(self, level: float) -> Array:
-        bounds = self.calibration.linear_bounds
-        return self._cached(level, lambda: bounds(self.space.basis, level) + self.slack)
+        key = ("pointwise", check_level(level))
+        return self._cached(key, lambda: self.calibration.pointwise_bounds(self.entries, level))
+
+    def bound_caveats(self, level: float) -> list[str]:
+        """Why the bounds at this level may be too small."""
+        key = ("caveats", check_level(level))
+        return self._cached(key, lambda: self.calibration.caveats(level))
+
+    def warn_of_bounds(self, level: float) -> None:
+        for caveat in self.bound_caveats(level):
+            warn(caveat)
+
+    def predictions(
+        self, table: Array, level: float | None
+    ) -> tuple[Array, tuple[Array, Array, str] | None]:
+        """Fields (k, n), and with a `level` their bounds (k,) and (k, n) and the bounds' kind."""
+        shape = (len(table), len(self.slack))
+        if level is not None and np.isfinite(table).all():
+            norm = np.full(len(table), self.norm_bound(level))
+            pointwise = np.broadcast_to(self.pointwise_bound(level), shape)
+            self.warn_of_bounds(level)
+            return self.fields(table), (norm, pointwise, self.calibration.kind)
+        fields = np.full(shape, np.nan)
+        norm = np.full(len(table), np.nan)
+        pointwise = np.full(0 if level is None else shape, np.nan)
+        kind = "no readings"
+        for rows, trained, present in self.by_pattern(table):
+            fields[rows] = trained.fields(present)
+            if level is not None:
+                norm[rows] = trained.norm_bound(level)
+                pointwise[rows] = trained.pointwise_bound(level)
+                kind = trained.calibration.kind
+                trained.warn_of_bounds(level)
+        return fields, None if level is None else (norm, pointwise, kind)
 
     def envelope(self, kept: Array) -> Envelope:
         """Around the readings of the sensors in the mask `kept`."""
@@ -91,14 +147,30 @@ class Trained:
             elif kept.any():
                 yield rows, self._without_the_rest(kept), table[rows][:, kept]
             else:
-                warn(
-                    f"no reading in {len(rows)} rows, first in row {rows[0]}; their results are NaN"
-                )
+                where = f"{len(rows)} rows, first in row {rows[0]}"
+                warn(f"no reading in {where}; their results are NaN", RowsWarning)
 
     def stored(self) -> "Trained":
         """With the calibration, if it has been worked out, where a saved model keeps it."""
         known = self.__dict__.get("calibration", self.fit.calibration)
         return replace(self, fit=replace(self.fit, calibration=known))
+
+    def from_version_1(self) -> "Trained":
+        """As read from a file of format 1, with what that format lacks or has wrong."""
+        fit = self.fit
+        if fit.certificate is not None and "largest_found" in fit.details:
+            fit = replace(fit, certificate=replace(fit.certificate, scope="found"))
+        count, width = self.training.readings.shape
+        # Its cross-validation skipped folds of large sets, and knew nothing of dependent blocks,
+        # unstable maps or cut bases. Where those can matter, it is done again when needed.
+        if fit.calibration is not None and (
+            len(fit.calibration.errors) < count
+            or self.settings.split != "random"
+            or count < 2 * (width + 1)
+            or np.linalg.norm(fit.calibration.tails) > 0.05 * np.linalg.norm(fit.calibration.errors)
+        ):
+            fit = replace(fit, calibration=None)
+        return replace(self, fit=fit)
 
     def restored(self, coefficients: Any, rhs: Any) -> "Trained":
         """After loading: checked, and with the functions that a file cannot hold."""
@@ -108,9 +180,6 @@ class Trained:
             sample -= self.space.decode(fit.map(training.readings[:1]))
         if not np.isfinite(sample).all():
             raise ValueError("it holds NaN or infinity")
-        if fit.certificate is not None and "largest_found" in fit.details:
-            # Format 1 has no scope, and marks a searched map by this figure alone.
-            fit = replace(fit, certificate=replace(fit.certificate, scope="found"))
         if training.model is not None:
             training = replace(training, model=training.model.with_functions(coefficients, rhs))
         if isinstance(fit.map, InversionMap):

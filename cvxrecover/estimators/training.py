@@ -1,5 +1,6 @@
 """The training set in coordinates: all that a method sees of the snapshots."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,16 @@ from cvxrecover._checks import Array
 from cvxrecover._records import record
 from cvxrecover.spaces.bases import ReducedBasis, nested_basis
 
+_BY_SNAPSHOT = (
+    "readings",
+    "coordinates",
+    "tails",
+    "groups",
+    "parameters",
+    "unseen",
+    "remainder_rows",
+)
+
 
 @record("training")
 @dataclass(frozen=True, eq=False)
@@ -19,6 +30,10 @@ class Training:
     `zero` (r,) are the coordinates of the zero field. Where the sensors are known, coordinates c
     read `baseline + c @ functionals.T`, and the rows of `functionals` (m, r) are the representers.
     `groups` (J,) numbers the runs that snapshots belong to.
+
+    If the basis had to be cut, the mask `unseen` (J,) marks the snapshots that it was built
+    without. What it leaves of them is stored in the rows `remainder_rows` (J,) of an array beside
+    the basis, or -1 where it is not stored.
 
     Snapshots of a parametric problem have `parameters` (J, d). If they solve a reduced `model`,
     its solutions are the first coordinates, and full solves differed from it by `model_misfits`
@@ -36,19 +51,29 @@ class Training:
     model: Any = None
     model_misfits: Array | None = None
     reduced_error: float = 0.0
+    unseen: Array | None = None
+    remainder_rows: Array | None = None
+
+    @classmethod
+    def joined(cls, parts: Sequence["Training"]) -> "Training":
+        """The snapshots of several parts of one training set, one after another."""
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in parts[0]._by_snapshot()
+        }
+        return replace(parts[0], **arrays)
 
     def __len__(self) -> int:
         return len(self.readings)
 
     def of_rows(self, rows: Array) -> "Training":
-        return replace(
-            self,
-            readings=self.readings[rows],
-            coordinates=self.coordinates[rows],
-            tails=self.tails[rows],
-            groups=None if self.groups is None else self.groups[rows],
-            parameters=None if self.parameters is None else self.parameters[rows],
-        )
+        arrays: dict[str, Any] = {name: array[rows] for name, array in self._by_snapshot().items()}
+        return replace(self, **arrays)
+
+    def _by_snapshot(self) -> dict[str, Array]:
+        """The fields that have a row for each snapshot."""
+        arrays = {name: getattr(self, name) for name in _BY_SNAPSHOT}
+        return {name: array for name, array in arrays.items() if array is not None}
 
     def of_solutions(self, parameters: Array, solutions: Array) -> "Training":
         """The same setting with solutions (k, N) of the reduced model as its snapshots."""

@@ -18,7 +18,7 @@ _AFFINE = ("minimum-norm", "one-space", "mean-square", "worst-case")
 def comparison(recovery: Recovery) -> list[tuple[Any, ...]]:
     """The map in use beside the plain affine ones, all validated on the same splits and noise.
 
-    Rows are as those of `summary.comparison_rows`, but the training errors are free of noise.
+    Rows are as those of `wording.comparison_rows`, but the training errors are free of noise.
     """
     # Without its parametric model, so that no search is run.
     training, own = replace(recovery._trained.training, model=None), recovery._trained.settings

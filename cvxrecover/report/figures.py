@@ -23,7 +23,7 @@ def new_figure(width: float, height: float, rows: int = 1, columns: int = 1, **g
     return figure, figure.subplots(rows, columns, **grid)
 
 
-def comparison_figure(rows: Sequence[tuple[Any, ...]]) -> Figure:
+def comparison_figure(rows: Sequence[tuple[Any, ...]], norm: str) -> Figure:
     """The rows of a comparison as dots, one line for each map."""
     figure, ax = new_figure(_WIDTH, 1.3 + 0.3 * len(rows))
     labels, tails, largest, trained, remarks = zip(*rows, strict=True)
@@ -33,7 +33,7 @@ def comparison_figure(rows: Sequence[tuple[Any, ...]]) -> Figure:
     ax.plot(trained, places, "x", color="0.3", label="training largest")
     ax.axhspan(*(np.flatnonzero(remarks)[0] + np.array([-0.5, 0.5])), color="0.92", zorder=0)
     ax.set_yticks(places, labels)
-    ax.set(xlabel="error", ylim=(len(rows) - 0.5, -0.5))
+    ax.set(xlabel=f"error, in the {norm}", ylim=(len(rows) - 0.5, -0.5))
     if 0 < 8 * min(tails + trained) < max(largest + trained):
         ax.set_xscale("log")
     else:
@@ -55,8 +55,10 @@ def errors_figure(recovery: Recovery, bound: float | None) -> Figure:
     if bound is not None:
         ax.axvline(bound, color="C1", linestyle="--", label="95% bound")
     if recovery.certificate is not None:
-        ax.axvline(recovery.certificate.upper, color="C0", linestyle=":", label="certificate")
-    ax.set(xlabel="error", ylabel="snapshots within it (%)", xlim=(0, None))
+        label = "largest found" if recovery.certificate.scope == "found" else "certificate"
+        ax.axvline(recovery.certificate.upper, color="C0", linestyle=":", label=label)
+    ax.set(xlabel=f"error, in the {recovery.norm}", ylabel="snapshots within it (%)")
+    ax.set_xlim(left=0)
     return _finished(ax)
 
 
@@ -64,6 +66,7 @@ def decay_figure(recovery: Recovery) -> Figure:
     _, ax = new_figure(_WIDTH, 3.2)
     plot_decay(recovery.basis_decay("pod"), ax, label="POD modes about the mean")
     plot_decay(recovery.basis_decay("greedy"), ax, label="greedy snapshots")
+    ax.set_ylabel(f"largest distance, in the\n{recovery.norm}")
     count = len(recovery.sensor_names)
     ax.axvline(count, color="0.4", linestyle=":", label=f"number of sensors, {count}")
     return _finished(ax)
@@ -79,9 +82,8 @@ def noise_figure(recovery: Recovery) -> Figure:
     ax.plot(100 * shares, typical, "o-", label="root mean square")
     if shares[0] < doubling < shares[-1]:
         ax.axvline(100 * doubling, color="0.4", linestyle=":", label="the error doubles")
-    ax.set(
-        xscale="log", xlabel="noise, as a share of each sensor's typical reading", ylabel="error"
-    )
+    ax.set(xscale="log", xlabel="noise, as a fraction of each sensor's typical reading")
+    ax.set_ylabel(f"error, in the\n{recovery.norm}")
     ax.xaxis.set_major_formatter("{x:g}%")
     if typical.min() > 0:
         ax.set_yscale("log")

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from cvxrecover._atomic import atomic_path
 from cvxrecover._text import cell
 from cvxrecover._version import __version__
-from cvxrecover.estimators import summary
+from cvxrecover.estimators import wording
 from cvxrecover.estimators.recovery import Recovery
 from cvxrecover.report import evidence, figures
 from cvxrecover.report.scene import Scene
@@ -48,8 +48,8 @@ footer {{ margin-top: 3rem; color: #656d76; font-size: 0.85rem; }}
 <body>
 <h1>{title}</h1>
 {body}
-<footer>Written by cvxrecover {version}. Errors are norms of the whole field, in the product of
-the fit.</footer>
+<footer>Written by cvxrecover {version}. Errors without units are those of the whole field, in the
+{norm}.</footer>
 </body>
 </html>
 """
@@ -66,16 +66,22 @@ def write_report(recovery: Recovery, path: str | os.PathLike[str]) -> None:
         "The worst held-out case": _worst_case(recovery, report, layout),
         "Noise sensitivity": _noise(recovery, report),
         "Basis decay": _decay(recovery),
-        "Summary of the fit": iter([_table((), summary.statements(report))]),
+        "Summary of the fit": iter([_table((), wording.statements(report))]),
     }
     with atomic_path(path) as scratch, warnings.catch_warnings():
         # A name in a script that the plots' font lacks is still right in the tables.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         body = [f'<p class="caution">Caution: {escape(text)}.</p>' for text in report["caveats"]]
+        body.insert(0, _table((), wording.opening(report)))
         for heading, parts in sections.items():
             body += [f"<h2>{heading}</h2>", *parts]
         title = "Recovery of {values} values from {sensors} sensors: {method}".format(**report)
-        page = _PAGE.format(title=escape(title), body="\n".join(body), version=__version__)
+        page = _PAGE.format(
+            title=escape(title),
+            body="\n".join(body),
+            norm=escape(report["norm"]),
+            version=__version__,
+        )
         scratch.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
@@ -91,8 +97,9 @@ def _bounds(recovery: Recovery, report: Report) -> Iterator[str]:
 
     rounding = recovery._trained.training.rounding
     yield (
-        f"<p>A typical snapshot has norm {report['typical_norm']:.4g}, and varies from their mean "
-        f"by {spread:.4g}: the error of using no sensors at all.</p>"
+        f"<p>From here on, errors are those of the whole field, in the {escape(report['norm'])}. "
+        f"In that norm a typical snapshot measures {report['typical_norm']:.4g}, and varies from "
+        f"their mean by {spread:.4g}: the error of using no sensors at all.</p>"
     )
     if held_out["bound"] is None:
         yield f"<p><b>New states.</b> There is no bound: {escape(held_out['problem'])}.</p>"
@@ -103,6 +110,8 @@ def _bounds(recovery: Recovery, report: Report) -> Iterator[str]:
             f"error of at most {size(held_out['bound'])}. This is {escape(held_out['kind'])}. "
             "It says nothing of states unlike them.</p>"
         )
+    if coverages := held_out.get("coverage_by_block"):
+        yield f"<p>That bound covers {wording.coverage_sentence(coverages, held_out['split'])}.</p>"
     if certificate is not None and certificate["scope"] == "found":
         yield (
             "<p><b>The whole parameter range.</b> The largest error that a search found is "
@@ -131,7 +140,7 @@ def _comparison(recovery: Recovery, report: Report) -> Iterator[str]:
     if "kind" not in report["held_out"]:
         yield "<p>There are too few snapshots to hold any out.</p>"
         return
-    if rows := summary.comparison_rows(report):
+    if rows := wording.comparison_rows(report):
         source = "Cross-validation chose the simplest map that is within 1% of the least tail"
         noise = "Held-out errors have simulated noise; training errors have the worst noise."
     else:
@@ -142,8 +151,8 @@ def _comparison(recovery: Recovery, report: Report) -> Iterator[str]:
         f"<p>{source}: the mean of the largest 5% of held-out errors. "
         f"{'' if report['noise'] is None else noise}</p>"
     )
-    yield _table(summary.COMPARISON_HEADER, rows)
-    yield _image(figures.comparison_figure(rows), "The errors of the table above")
+    yield _table(wording.COMPARISON_HEADER, rows)
+    yield _image(figures.comparison_figure(rows, recovery.norm), "The errors of the table above")
 
 
 def _sensors(recovery: Recovery, layout: Layout) -> Iterator[str]:

@@ -14,7 +14,8 @@ from cvxrecover.errors import InputError
 from cvxrecover.spaces.grid import Grid
 from cvxrecover.spaces.mesh import Mesh
 
-PRODUCTS = ("euclidean", "l2", "h1")
+_NORM_NAMES = {"euclidean": "Euclidean norm", "l2": "L² norm", "h1": "H¹ norm"}
+PRODUCTS = tuple(_NORM_NAMES)
 
 
 @record("field")
@@ -143,6 +144,24 @@ class Layout:
         }
         fields = tuple(replace(f, scale=new.get(f.name, f.scale)) for f in self.fields)
         return replace(self, fields=fields)
+
+    def with_units(self, units: str | Mapping[str, str]) -> "Layout":
+        """The same layout with the units of all fields, or of some by name. Values are kept."""
+        if isinstance(units, str):
+            units = {field.name: units for field in self.fields}
+        if not isinstance(units, Mapping) or not all(isinstance(u, str) for u in units.values()):
+            raise InputError(
+                f"units must be text such as 'K', or a dictionary of it by field, not {units!r}"
+            )
+        new = {self.field(str(name)).name: text.strip() for name, text in units.items()}
+        fields = tuple(replace(f, units=new.get(f.name, f.units)) for f in self.fields)
+        return replace(self, fields=fields)
+
+    def norm_name(self, kind: str) -> str:
+        """What to call the norm of `product(kind)`."""
+        name = _NORM_NAMES[one_of(kind, "product", PRODUCTS)]
+        scaled = any(field.scale != 1 for field in self.fields)
+        return f"{name} of the scaled fields" if scaled else name
 
     def product(self, kind: str) -> Array | sparse.csr_array | None:
         """Σ ⟨u, v⟩ / scale² over the fields, as None (the identity), n weights or a matrix.

@@ -15,9 +15,20 @@ from cvxrecover.errors import InputError
 @record("product")
 @dataclass(frozen=True, eq=False)
 class Product:
-    """K is the identity (`gram` None), a diagonal given as a vector, or a matrix."""
+    """K is the identity (`gram` None), a diagonal given as a vector, or a matrix.
+
+    `name` is that of its norm, such as "L² norm", where that is known.
+    """
 
     gram: Any = None
+    name: str = ""
+
+    @property
+    def norm_name(self) -> str:
+        """What to call the norm, after "the"."""
+        if self.name or self.gram is None:
+            return self.name or "Euclidean norm"
+        return "norm of the given weights" if self.gram.ndim == 1 else "norm of the given product"
 
     def apply(self, fields: Array) -> Array:
         """`fields @ K`, for fields as rows."""
@@ -84,10 +95,10 @@ class Product:
         return factor
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"gram": self.gram}  # the factorisation cannot be copied
+        return {"gram": self.gram, "name": self.name}  # the factorisation cannot be copied
 
 
-def as_product(product: Any, size: int, *, factorise: bool = True) -> Product:
+def as_product(product: Any, size: int, *, factorise: bool = True, name: str = "") -> Product:
     """None, n weights or an (n, n) matrix, checked against snapshots of `size` values."""
     if product is None:
         return Product()
@@ -111,7 +122,7 @@ def as_product(product: Any, size: int, *, factorise: bool = True) -> Product:
                 f"the product is not positive definite: weight {weights.argmin()} is "
                 f"{weights.min():g}, and every weight must be positive"
             )
-        return Product(weights)
+        return Product(weights, name)
     matrix = finite_sparse(gram, "product")
     skew = abs(matrix - matrix.T).max()
     single = getattr(product, "dtype", None) == np.float32
@@ -122,7 +133,7 @@ def as_product(product: Any, size: int, *, factorise: bool = True) -> Product:
         )
     matrix = (matrix + matrix.T) / 2
     matrix.eliminate_zeros()
-    checked = Product(matrix.toarray() if matrix.nnz > 0.2 * size**2 else matrix)
+    checked = Product(matrix.toarray() if matrix.nnz > 0.2 * size**2 else matrix, name)
     if factorise:
         checked.factorised()
     return checked

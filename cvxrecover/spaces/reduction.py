@@ -49,13 +49,17 @@ class Space:
 class Reduction:
     """Snapshot j is `space.decode(coordinates[j])`, plus an orthogonal part of norm `tails[j]`.
 
-    No such part exceeds `slack` (n,) in any entry.
+    No such part exceeds `slack` (n,) in any entry. If the basis was cut and built without some
+    snapshots, `remainders` (K, n) are those parts of K of them, and `remainder_rows` (J,) gives
+    each snapshot's row there, or -1.
     """
 
     space: Space
     coordinates: Array
     tails: Array
     slack: Array
+    remainders: Array | None = None
+    remainder_rows: Array | None = None
 
 
 def as_snapshots(snapshots: Any, name: str = "snapshots") -> Any:
@@ -89,6 +93,7 @@ def reduce_snapshots(
     measure: Callable[[Array], None] | None = None,
     tol: float = 1e-6,
     min_rank: int = 0,
+    unseen: Array | None = None,
     team: Team = ALONE,
 ) -> Reduction:
     """Find a space within `tol` of every snapshot, relative to their spread, and their coordinates.
@@ -96,49 +101,83 @@ def reduce_snapshots(
     The space also holds the zero field and the rows of `include`; its origin is the snapshots'
     mean. `measure` is shown each block of this rank's share once. Snapshots that no small space
     holds are cut to their leading modes, at least `min_rank` of them, and keep larger tails.
+
+    A cut basis fits the snapshots that it was built from better than new ones. So it is built
+    without those in the mask `unseen` (J,), which can then stand for new states.
     """
     count, size = snapshots.shape
     limit = max(min_rank, int(np.clip(20_000_000 // (count + size), 200, 1024)))
-    # Differences from one snapshot are exactly zero in constant columns, and free of the mean.
-    anchor = team.lead(lambda: next(read_blocks(snapshots, range(1)))[0].copy())
+    if count <= 1.25 * limit:  # the remainders of a cut would take as much room as it saves
+        limit = max(limit, count)
     share = team.share(count)
 
-    def grow() -> Sketch:
-        sketch = Sketch(product, size, tol, limit)
-        for block in read_blocks(snapshots, share):
-            sketch.add(np.subtract(block, anchor, order="F"))
-        return sketch
+    def span(used: Array, may_cut: bool) -> tuple[Array, Basis]:
+        """A snapshot as the anchor, and a basis of the differences of those `used` from it."""
+        # Differences from one snapshot are exactly zero in constant columns, and free of the mean.
+        first = int(used.argmax())
+        anchor = team.lead(lambda: next(read_blocks(snapshots, range(first, first + 1)))[0].copy())
 
-    basis = _merged(grow, team)
+        def grow() -> Sketch:
+            sketch = Sketch(product, size, tol, limit, may_cut)
+            places = blocks(share, _block_rows(size))
+            for rows, block in zip(places, read_blocks(snapshots, share), strict=True):
+                if used[rows].any():
+                    chosen = block if used[rows].all() else block[used[rows]]
+                    sketch.add(np.subtract(chosen, anchor, order="F"))
+            return sketch
+
+        return anchor, _merged(grow, team)
+
+    stored = np.zeros(count, bool)
+    try:
+        anchor, basis = span(np.ones(count, bool), may_cut=unseen is None or not unseen.any())
+    except _NeedsCut:
+        assert unseen is not None
+        anchor, basis = span(~unseen, may_cut=True)
+        stored[np.random.default_rng(0).permutation(np.flatnonzero(unseen))[:limit]] = True
     basis.include(anchor[None] if include is None else np.vstack([include, anchor]))
     space = Space(anchor, team.lead(lambda: np.ascontiguousarray(basis.vectors)), product)
     space.__dict__["_projector"] = basis if team.size == 1 else Basis(product, space.basis)
 
-    def encode() -> tuple[Array, Array, Array]:
-        coordinates, tails = np.empty((len(share), len(space.basis))), np.empty(len(share))
+    def encode() -> tuple[Array, Array, Array, Array]:
+        coordinates = np.empty((len(share), len(space.basis)))
+        tails = np.empty(len(share))
         slack = np.zeros((1, size))
+        remainders = [np.empty((0, size))]
+        stored_here = stored[share.start : share.stop]
         places = blocks(len(share), _block_rows(size))
         for rows, block in zip(places, read_blocks(snapshots, share), strict=True):
             coordinates[rows], rest = space.encode(block)
             tails[rows] = np.sqrt(product.squared_norms(rest))
+            remainders.append(rest[stored_here[rows]])
             slack = np.maximum(slack, np.abs(rest, out=rest).max(axis=0))
             if measure is not None:
                 measure(block)
-        return coordinates, tails, slack
+        return coordinates, tails, slack, np.vstack(remainders)
 
-    coordinates, tails, slack = map(np.concatenate, zip(*team.gather(encode), strict=True))
+    parts = zip(*team.gather(encode), strict=True)
+    coordinates, tails, slack, remainders = map(np.concatenate, parts)
     mean = coordinates.mean(axis=0)
     coordinates -= mean
     centred = Space(space.decode(mean), space.basis, product)
-    return Reduction(centred, coordinates, tails, slack.max(axis=0))
+    if not stored.any():
+        return Reduction(centred, coordinates, tails, slack.max(axis=0))
+    remainder_rows = np.where(stored, np.cumsum(stored) - 1, -1)
+    return Reduction(centred, coordinates, tails, slack.max(axis=0), remainders, remainder_rows)
+
+
+class _NeedsCut(Exception):
+    """A basis that holds the snapshots would be larger than its limit."""
 
 
 class Sketch:
     """A basis that grows with the rows that it is shown, and knows how much of them lies where."""
 
-    def __init__(self, product: Product, size: int, tol: float, limit: int) -> None:
+    def __init__(self, product: Product, size: int, tol: float, limit: int, may_cut: bool) -> None:
         self.basis = Basis(product, np.empty((0, size)))
-        self.tol, self.limit = tol, limit
+        self.tol = tol
+        self.limit = limit
+        self.may_cut = may_cut
         self.spread = 0.0
         self.energy = np.zeros((0, 0))  # the sum of cᵀc over the coordinates c seen
 
@@ -161,6 +200,8 @@ class Sketch:
         coordinates = np.hstack([known, rows @ basis.duals[known.shape[1] :].T])
         self.energy = np.pad(self.energy, (0, fresh)) + coordinates.T @ coordinates
         if len(basis) > self.limit:
+            if not self.may_cut:
+                raise _NeedsCut
             energies, modes = self.modes(self.limit)
             self.energy, self.basis = np.diag(energies), Basis(basis.product, modes)
 

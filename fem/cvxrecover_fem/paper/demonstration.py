@@ -41,9 +41,9 @@ def demonstrate(board: Checkerboard, folder: Folder, tell: Callable[[str], None]
         maps.append(
             {
                 "method": label,
-                "training_error": recovery.evaluate(training).max_error,
-                "held_out_error": recovery.evaluate(held_out).max_error,
-                "corner_error": recovery.evaluate(corners).max_error,
+                "training_error": recovery.evaluate(training, level=None).max_error,
+                "held_out_error": recovery.evaluate(held_out, level=None).max_error,
+                "corner_error": recovery.evaluate(corners, level=None).max_error,
             }
         )
 
@@ -91,7 +91,7 @@ def _spread_out(count: int) -> Array:
 
 def _picture(recovery: Any, held_out: Array) -> Figure:
     """The held-out snapshot of median error: neither the best nor the worst."""
-    truth = held_out[np.argsort(recovery.evaluate(held_out).errors)[len(held_out) // 2]]
+    truth = held_out[np.argsort(recovery.evaluate(held_out, level=None).errors)[len(held_out) // 2]]
     layout, readings = recovery.layout, recovery.sensors.measure(truth)
     figure, axes = new_figure(12, 2.9, 1, 4, sharey=True)
     draw_case(axes[[0, 2, 3]], layout, "u", truth, recovery.predict(readings))

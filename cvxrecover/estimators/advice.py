@@ -1,0 +1,61 @@
+"""What a user could do next, judged from a fit's own figures."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxrecover._blocks import squared_rows
+from cvxrecover.estimators.trained import Trained
+
+# Few instruments are better than this fraction of their reading.
+REAL_SENSOR = 1e-3
+# The correlation of neighbouring errors from which snapshots look like a time series.
+_CORRELATED = 0.5
+_ROWS_EXAMINED = 2000
+
+
+def next_steps(report: dict[str, Any], trained: Trained) -> list[str]:
+    """Sentences, the most pressing first. `report` has the figures of `Recovery.summary`."""
+    steps = []
+    held_out = report["held_out"]
+    sensitivity = report["sensitivity"]
+    if held_out["bound"] is None:
+        steps.append("Add snapshots: a 95% bound needs 19 held-out errors.")
+    if report["caveats"]:
+        steps.append("Read the caution." if len(report["caveats"]) == 1 else "Read the cautions.")
+    if _looks_like_a_series(trained):
+        steps.append(
+            "Neighbouring snapshots have similar errors. If they are steps in time, fit again "
+            "with split='block' (--split block), or these errors are too small."
+        )
+    if report["noise"] is None and sensitivity["doubling_share"] < 10 * REAL_SENSOR:
+        steps.append(
+            "Give the sensors' noise with noise= (--noise): these errors are for exact readings, "
+            f"and noise of {sensitivity['doubling_noise']:.2g} would double them."
+        )
+    if any(field["typical"] > 0.5 * field["without_sensors"] > 0 for field in report["fields"]):
+        if held_out["rms_error"] > 2 * report["training"]["rms_error"] and report["noise"] is None:
+            steps.append(
+                "Add snapshots: new states err more than twice as much as those trained on."
+            )
+        else:
+            steps.append(
+                "The sensors remove less than half of the error. Add some, or choose better "
+                "places with place_sensors (cvxrecover place)."
+            )
+    return steps
+
+
+def _looks_like_a_series(trained: Trained) -> bool:
+    """Whether a random split has put near copies of held-out snapshots into training."""
+    training = trained.training
+    if trained.settings.split != "random" or training.parameters is not None or len(training) < 20:
+        return False
+    first = training.of_rows(np.arange(min(len(training), _ROWS_EXAMINED)))
+    residuals = trained.fit.map(first.readings) - first.coordinates
+    residuals -= residuals.mean(axis=0)
+    variance = squared_rows(residuals).mean()
+    if variance <= (100 * training.rounding) ** 2:
+        return False
+    covariance = np.einsum("jr,jr->j", residuals[1:], residuals[:-1]).mean()
+    return bool(covariance > _CORRELATED * variance)
