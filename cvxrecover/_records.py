@@ -19,7 +19,11 @@ T = TypeVar("T", bound=type)
 
 
 def record(tag: str) -> Callable[[T], T]:
-    """Allow a dataclass in stored files. Fields with `metadata={"stored": False}` are left out."""
+    """Allow a dataclass in stored files. Fields with `metadata={"stored": False}` are left out.
+
+    A field with `metadata={"omit_none": True}` is left out while it is None, so that releases
+    from before that field still read the files that do not need it.
+    """
 
     def register(cls: T) -> T:
         _CLASSES[tag], _TAGS[cls] = cls, tag
@@ -46,11 +50,17 @@ def encode(value: Any, arrays: dict[str, Array], key: str) -> Any:
         return [encode(item, arrays, f"{key}.{i}") for i, item in enumerate(value)]
     if isinstance(value, dict):  # numbered, since keys may be users' text
         return {"dict": encode(list(value.items()), arrays, key)}
-    fields = [f.name for f in dataclasses.fields(value) if f.metadata.get("stored", f.init)]
+    fields = [f.name for f in dataclasses.fields(value) if _is_stored(value, f)]
     return {
         "record": _TAGS[type(value)],
         "fields": {name: encode(getattr(value, name), arrays, f"{key}.{name}") for name in fields},
     }
+
+
+def _is_stored(value: object, field: dataclasses.Field[Any]) -> bool:
+    if field.metadata.get("omit_none") and getattr(value, field.name) is None:
+        return False
+    return bool(field.metadata.get("stored", field.init))
 
 
 def decode(tree: Any, arrays: Mapping[str, Array]) -> Any:

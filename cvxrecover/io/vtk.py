@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -26,15 +26,42 @@ from cvxrecover.spaces.grid import Grid
 from cvxrecover.spaces.layout import Layout
 from cvxrecover.spaces.mesh import CELL_KINDS, Mesh
 
-# VTK's cell types by their dimension; the number of nodes then tells the kind.
-_DIMENSIONS = {
-    1: 0,
-    **dict.fromkeys((3, 4, 21, 68), 1),
-    **dict.fromkeys((5, 7, 8, 9, 22, 23, 28, 69, 70), 2),
-    **dict.fromkeys((10, 11, 12, 13, 14, 24, 25, 29, 71, 72, 73), 3),
+if TYPE_CHECKING:
+    import meshio
+
+# The kinds that each of VTK's cell types can be; the number of nodes then tells which.
+_KINDS = {
+    1: ["vertex"],
+    3: ["line"],
+    4: ["line"],  # a polyline
+    5: ["triangle"],
+    7: ["triangle", "quad"],  # a polygon
+    8: ["quad"],  # a pixel
+    9: ["quad"],
+    10: ["tetra"],
+    11: ["hexahedron"],  # a voxel
+    12: ["hexahedron"],
+    13: ["wedge"],
+    14: ["pyramid"],
+    21: ["line3"],
+    22: ["triangle6"],
+    23: ["quad8"],
+    24: ["tetra10"],
+    25: ["hexahedron20"],
+    26: ["wedge15"],
+    28: ["quad9"],
+    29: ["hexahedron27"],
+    32: ["wedge18"],
+    # Lagrange cells, which may have any degree.
+    68: ["line", "line3"],
+    69: ["triangle", "triangle6"],
+    70: ["quad", "quad9"],
+    71: ["tetra", "tetra10"],
+    72: ["hexahedron", "hexahedron27"],
+    73: ["wedge", "wedge18"],
 }
-_POLYGON, _POLYLINE, _PIXEL, _VOXEL = 7, 4, 8, 11
-_KINDS = {shape: kind for kind, shape in CELL_KINDS.items()}
+_PIXEL = 8
+_VOXEL = 11
 _BOOKKEEPING = re.compile(r"vtk[A-Z]|(Material|bulk_\w+_)I[Dd]s$|bulk_\w+_ids$|(cell|patch)ID$")
 Step = tuple[float | None, list[Path]]
 
@@ -195,9 +222,8 @@ def _mesh(dataset: Any) -> Mesh:
     kinds = np.empty(len(types), object)
     for code in np.unique(types + 256 * counts).tolist():
         count, type = divmod(code, 256)
-        kind = _KINDS.get((_DIMENSIONS.get(type, -1), count))
-        others = {_POLYGON: 4, _POLYLINE: 2}  # with more nodes these are not of second order
-        if kind is None or count > others.get(type, count):
+        kind = {CELL_KINDS[kind][1]: kind for kind in _KINDS.get(type, [])}.get(count)
+        if kind is None:
             warn(f"VTK cells of type {type} with {count} nodes are not read; the points are kept")
             return Mesh(points)
         members = (types == type) & (counts == count)
@@ -225,6 +251,17 @@ def step_files(path: Path) -> list[Path]:
     return [file for file in path.parent.iterdir() if pattern.fullmatch(file.name)]
 
 
+def _meshio_block(kind: str, nodes: Array) -> "meshio.CellBlock":
+    import meshio
+
+    if kind == "wedge":  # meshio turns these over as it writes, but ours are in VTK's order already
+        nodes = nodes[:, [0, 2, 1, 3, 5, 4]]
+    # meshio 5.3 can write a wedge15, but refuses to make a block of that name.
+    block = meshio.CellBlock(kind.rstrip("0123456789"), nodes)
+    block.type = kind
+    return block
+
+
 def write_vtu(path: Path, layout: Layout, blocks: Iterable[Block]) -> Path:
     """NAME.pvd beside NAME_000000.vtu and so on; or a single row, if asked, as NAME.vtu."""
     import meshio
@@ -233,8 +270,7 @@ def write_vtu(path: Path, layout: Layout, blocks: Iterable[Block]) -> Path:
     points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.points.shape[1])])
     order = slice(None) if mesh.cell_numbers is None else mesh.cell_numbers
     cuts = np.cumsum([len(part) for part in mesh.cells.values()])[:-1]
-    # meshio turns wedges over as it writes, but ours are in VTK's order already.
-    cells = [(k, c[:, [0, 2, 1, 3, 5, 4]] if k == "wedge" else c) for k, c in mesh.cells.items()]
+    cells = [_meshio_block(kind, nodes) for kind, nodes in mesh.cells.items()]
     names: list[str] = []
     stamps = []
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as scratch:

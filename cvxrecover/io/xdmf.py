@@ -32,6 +32,8 @@ TOPOLOGIES = {
     "triangle6": ("Triangle_6", 36),
     "quad8": ("Quadrilateral_8", 37),
     "tetra10": ("Tetrahedron_10", 38),
+    "wedge15": ("Wedge_15", 40),
+    "wedge18": ("Wedge_18", 41),
     "hexahedron20": ("Hexahedron_20", 48),
     "hexahedron27": ("Hexahedron_27", 50),
 }

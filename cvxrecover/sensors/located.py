@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxrecover._checks import Array, real_array, require_finite
-from cvxrecover.errors import InputError
+from cvxrecover.errors import InputError, warn
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.spaces.grid import Grid
 from cvxrecover.spaces.layout import Field, Layout
@@ -28,6 +28,8 @@ def sensors_at(
     with weight exp(-r²/2τ²): the nodal weights times the mass matrix, scaled to sum to 1. `field`
     (a name) and `component` (0, 1, 2 or "x", "y", "z") say what it reads where there is a choice.
     These three and `noise` are each one value for all sensors, or one per sensor.
+
+    On a mesh, values and the mass matrix are those of its own elements, whatever their degree.
     """
     layout = Layout.of(layout)
     geometry = layout.require_geometry("sensors given by coordinates")
@@ -59,9 +61,17 @@ def sensors_at(
             squares = geometry.distances(places[i], target.location)[target.kept] ** 2
             bump = np.zeros(geometry.count(target.location))
             bump[target.kept] = np.exp((squares.min() - squares) / (2 * widths[i] ** 2))
-            weights = masses[target.location] @ bump
-            sites = np.flatnonzero(np.abs(weights) > 1e-18 * weights.max())
-            weights = weights[sites]
+            average = masses[target.location] @ bump
+            # Basis functions of higher degree are negative in places. If a narrow bump meets
+            # only a few of them, the weights nearly cancel and cannot be scaled to sum to 1.
+            if average.sum() < 0.5 * np.abs(average).sum():
+                warn(
+                    f"{label}: its width {widths[i]:g} is too small for the mesh, so it reads the "
+                    "value at its position; give it the width 0, or refine the mesh"
+                )
+            else:
+                sites = np.flatnonzero(np.abs(average) > 1e-18 * average.max())
+                weights = average[sites]
         if target.mask is not None:
             weights = weights[~target.mask[sites]]
             sites = np.searchsorted(target.kept, sites[~target.mask[sites]])

@@ -202,5 +202,4 @@ def _without_masked(geometry: Mesh | Grid, field: Field, links: Any) -> Any:
     """The stiffness with nothing that touches a masked site, so a constant has no gradient."""
     if isinstance(geometry, Grid):
         return links - sparse.diags_array(links.sum(axis=1))
-    whole = {kind: c[np.isin(c, field.kept).all(1)] for kind, c in geometry.body.items()}
-    return Mesh(geometry.points, whole).stiffness()[field.kept][:, field.kept]
+    return geometry.within(field.kept).stiffness()[field.kept][:, field.kept]

@@ -1,8 +1,8 @@
 """Unstructured meshes, and clouds of points."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,11 @@ from scipy import sparse
 from cvxrecover._checks import Array, real_array, require_finite
 from cvxrecover._records import record
 from cvxrecover.errors import InputError, warn
+from cvxrecover.spaces.elements import Elements
+from cvxrecover.spaces.lagrange import dimension_of
+
+if TYPE_CHECKING:
+    from cvxrecover.spaces.blocks import CellBlock
 
 # The dimension and the number of nodes of each kind of cell.
 CELL_KINDS = {
@@ -25,6 +30,8 @@ CELL_KINDS = {
     "tetra10": (3, 10),
     "pyramid": (3, 5),
     "wedge": (3, 6),
+    "wedge15": (3, 15),
+    "wedge18": (3, 18),
     "hexahedron": (3, 8),
     "hexahedron20": (3, 20),
     "hexahedron27": (3, 27),
@@ -39,11 +46,16 @@ class Mesh:
     `cells` may be given as one array where its width tells the kind. Without cells it is a cloud
     of points. Cell data follows `cells` kind by kind, unless `cell_numbers` gives, in that order,
     each cell's place in the data. Trailing coordinates that are zero everywhere are dropped.
+
+    The layout of a finite element problem sets `elements` where `cells` only approximate its
+    space, as at degree 2 and above. Point data is then interpolated and integrated in those
+    elements, and `cells` serve to draw it.
     """
 
     points: Array
     cells: dict[str, Array] = field(default_factory=dict)
     cell_numbers: Array | None = None
+    elements: Elements | None = field(default=None, kw_only=True, metadata={"omit_none": True})
 
     def __post_init__(self) -> None:
         points = real_array(self.points, "mesh points")
@@ -63,6 +75,8 @@ class Mesh:
                     f"mesh cells: {kind!r} with {block.shape[1]} nodes is not supported; "
                     f"the kinds are {', '.join(CELL_KINDS)}"
                 )
+        if self.elements is not None:
+            _checked(self.elements.nodes, len(points))
         object.__setattr__(self, "points", np.ascontiguousarray(points))
         object.__setattr__(self, "cells", cells)
 
@@ -84,15 +98,18 @@ class Mesh:
     def mass(self, location: str = "point") -> sparse.csr_array:
         """The matrix of ∫ u v. Sites that cover nothing get the smallest weight of the others."""
         from cvxrecover.spaces.assembly import assemble, measures
+        from cvxrecover.spaces.blocks import block_of_cells
 
         if location == "cell":
             sizes = [
-                np.zeros(len(block)) if kind == "vertex" else measures(self.points, kind, block)
+                np.zeros(len(block))
+                if kind == "vertex"
+                else measures(block_of_cells(self.points, kind, block))
                 for kind, block in self.cells.items()
             ]
             matrix = sparse.diags_array(self._in_data_order(sizes))
-        elif self.body:
-            matrix = assemble(self.points, self.body, derivatives=False)
+        elif blocks := self._blocks(location):
+            matrix = assemble(blocks.values(), len(self.points), derivatives=False)
         else:
             matrix = sparse.diags_array(self._triangulated().mass().sum(axis=1))
         diagonal = matrix.diagonal()
@@ -105,10 +122,27 @@ class Mesh:
         """The matrix of ∫ ∇u·∇v."""
         from cvxrecover.spaces.assembly import assemble
 
-        if location == "cell" or not self.body:
-            holder = "cell data" if location == "cell" else "a cloud of points without cells"
-            raise InputError(f"{holder} has no gradient, so no h1 product; use l2")
-        return assemble(self.points, self.body, derivatives=True)
+        blocks = self._blocks(location)
+        constant = self.elements is not None and self.elements.basis.degree == 0
+        if location == "cell" or constant:
+            raise InputError("cell data has no gradient, so no h1 product; use l2")
+        if not blocks:
+            raise InputError(
+                "a cloud of points without cells has no gradient, so no h1 product; use l2"
+            )
+        return assemble(blocks.values(), len(self.points), derivatives=True)
+
+    def within(self, kept: Array) -> "Mesh":
+        """The same points, with only the cells and elements whose nodes are all in `kept`."""
+        cells = {kind: block[np.isin(block, kept).all(1)] for kind, block in self.body.items()}
+        elements = self.elements
+        if elements is not None:
+            whole = np.isin(elements.nodes, kept).all(1)
+            elements = replace(
+                elements, nodes=elements.nodes[whole], map_nodes=elements.map_nodes[whole]
+            )
+            elements = elements if whole.any() else None
+        return Mesh(self.points, cells, elements=elements)
 
     def distances(self, position: Array, location: str = "point") -> Array:
         return np.linalg.norm(self.sites(location) - position, axis=1)
@@ -117,22 +151,21 @@ class Mesh:
         """Rows that give a field's value at `positions` (m, d); a row is empty outside the mesh."""
         from cvxrecover.spaces.assembly import nearest_in_cells
 
-        if not self.body:
+        blocks = self._blocks(location)
+        if not blocks:
             return nearest_sites(self.points, positions)
         rows = sparse.lil_array((len(positions), self.count(location)))
         # A place on a curved line or surface lies a little off the flat cells that stand for it.
-        embedded = (
-            CELL_KINDS[next(iter(self.body))][0] < np.ptp(self.points, axis=0).astype(bool).sum()
-        )
-        closest, first = np.full(len(positions), 0.05 if embedded else 1e-3), 0
+        sample = next(iter(blocks.values()))
+        embedded = dimension_of(sample.shape) < np.count_nonzero(np.ptp(sample.map_points, axis=0))
+        closest = np.full(len(positions), 0.05 if embedded else 1e-3)
         best = {}
-        for kind, block in self.cells.items():
-            if kind in self.body:
-                pairs = nearest_in_cells(self.points, kind, block, positions)
-                for target, cell, nodes, weights, miss in zip(*pairs, strict=True):
-                    if miss < closest[target]:
-                        closest[target], best[target] = miss, (first + cell, nodes, weights)
-            first += len(block)
+        for first, block in blocks.items():
+            pairs = nearest_in_cells(block, positions)
+            for target, cell, weights, miss in zip(*pairs, strict=True):
+                if miss < closest[target]:
+                    closest[target] = miss
+                    best[target] = (first + cell, block.nodes[cell], weights)
         for target, (cell, nodes, weights) in best.items():
             if location == "cell":
                 rows[target, cell if self.cell_numbers is None else self.cell_numbers[cell]] = 1
@@ -141,6 +174,20 @@ class Mesh:
             for node, weight in zip(nodes, weights / weights.sum(), strict=True):
                 rows[target, node] += weight
         return sparse.csr_array(rows)
+
+    def _blocks(self, location: str) -> dict[int, "CellBlock"]:
+        """What data at `location` is integrated over, by the number of each block's first cell."""
+        from cvxrecover.spaces.blocks import block_of_cells, block_of_elements
+
+        if location == "point" and self.elements is not None:
+            return {0: block_of_elements(self.elements)}
+        blocks = {}
+        first = 0
+        for kind, cells in self.cells.items():
+            if kind in self.body:
+                blocks[first] = block_of_cells(self.points, kind, cells)
+            first += len(cells)
+        return blocks
 
     def _in_data_order(self, blocks: list[Array]) -> Array:
         values = np.concatenate(blocks)

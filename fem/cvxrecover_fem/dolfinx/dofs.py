@@ -1,6 +1,5 @@
 """One order for a space's values, however its mesh is shared among ranks."""
 
-from itertools import permutations
 from typing import Any
 
 import basix
@@ -12,10 +11,7 @@ from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
 from cvxrecover.spaces.layout import Field, Layout
 from cvxrecover.spaces.mesh import Mesh
-
-_SIMPLICES = {"interval": "line", "triangle": "triangle", "tetrahedron": "tetra"}
-_BOXES = {"quadrilateral": "quad", "hexahedron": "hexahedron"}
-_VTK_CORNERS = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+from cvxrecover_fem.dolfinx.elements import cell_maps, elements_of, first_order_cells
 
 
 class Dofs:
@@ -43,6 +39,7 @@ class Dofs:
         cells = space.dofmap.list[: topology.index_map(topology.dim).size_local]
         numbers = self._local[:: self.components] // self.components
         parts = self.comm.gather((self.points, numbers[cells]))
+        self._maps = cell_maps(space)
         order = None
         if parts is not None:
             points, cells = (np.concatenate(part) for part in zip(*parts, strict=True))
@@ -51,16 +48,13 @@ class Dofs:
         self._order = self._with_components(self.comm.bcast(order))
 
     def layout(self, name: str) -> Layout | None:
-        """The nodes and, on them, first-order cells; an element of higher degree is cut up."""
+        """The nodes, first-order cells on them and, where those are not exact, the elements."""
         if self.comm.rank:
             return None
         points, cells = self._nodes
-        kind, pieces = _first_order_pieces(self.space)
-        blocks = {}
-        if len(pieces):
-            cells = cells[:, pieces].reshape(-1, pieces.shape[1])
-            blocks[kind] = cells[np.lexsort(np.sort(cells, axis=1).T[::-1])]
-        return Layout((Field(name, len(points), self.components),), Mesh(points, blocks))
+        elements = None if self._maps is None else elements_of(self.space, cells, self._maps)
+        mesh = Mesh(points, first_order_cells(self.space, cells), elements=elements)
+        return Layout((Field(name, len(points), self.components),), mesh)
 
     def whole(self, owned: Array) -> Array:
         """All n values in DOLFINx's numbering, on every rank."""
@@ -137,28 +131,3 @@ def _levels(values: Array, tolerance: float) -> Array:
     levels = np.zeros(len(values), dtype=int)
     levels[order[1:]] = np.cumsum(np.diff(values[order]) > tolerance)
     return levels
-
-
-def _first_order_pieces(space: Any) -> tuple[str, Array]:
-    """The kind of first-order cell that tiles an element, and the element's nodes in each tile."""
-    element, shape = space.element.basix_element, space.mesh.topology.cell_name()
-    degree, dim = element.degree, space.mesh.topology.dim
-    if degree == 0 or shape not in _SIMPLICES | _BOXES:
-        return shape, np.empty((0, 0), dtype=int)
-    even = basix.create_element(
-        element.family, element.cell_type, degree, basix.LagrangeVariant.equispaced
-    )
-    lattice = np.rint(even.points * degree).astype(int)
-    if shape in _BOXES:
-        tiles = [_VTK_CORNERS[: 2**dim, :dim]]
-    else:  # Freudenthal's tiling: in summed coordinates, paths along the edges of unit cubes
-        lattice = np.cumsum(lattice[:, ::-1], axis=1)
-        steps = np.vstack([np.zeros(dim, dtype=int), np.tri(dim, dtype=int)])
-        tiles = [steps[:, axes] for axes in permutations(range(dim))]
-    node_at = {tuple(place): node for node, place in enumerate(lattice)}
-    pieces = [
-        [node_at.get(tuple(place), -1) for place in tile + origin]
-        for origin in np.ndindex((degree,) * dim)
-        for tile in tiles
-    ]
-    return (_SIMPLICES | _BOXES)[shape], np.array([nodes for nodes in pieces if -1 not in nodes])
