@@ -97,6 +97,13 @@ def extra(module: str, name: str) -> ModuleType:
         ) from None
 
 
+def import_meshio() -> ModuleType:
+    """meshio 5.3 has readers and writers for 15-node wedges, but one of its tables lacks them."""
+    tables = import_module("meshio._mesh")
+    getattr(tables, "topological_dimension", {}).setdefault("wedge15", 3)
+    return import_module("meshio")
+
+
 def memory() -> int:
     """The bytes of memory that this machine, or this container, has."""
     limits = []

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
-from cvxrecover.io.files import PathLike, reading
+from cvxrecover.io.files import PathLike, import_meshio, reading
 from cvxrecover.io.formats import files_of, format_of, open_contents
 from cvxrecover.spaces.grid import Grid
 from cvxrecover.spaces.mesh import Mesh
@@ -38,15 +38,24 @@ def read_mesh(path: PathLike) -> Mesh | Grid:
 
 
 def _by_meshio(file: Path) -> Mesh:
-    import meshio
-
+    meshio = import_meshio()
     format = _BY_MESHIO.get(file.suffix.lower(), "gmsh")
     # The format's own module, because meshio.read exits the process when it fails.
     with reading(file, f"a {format} mesh"), contextlib.redirect_stderr(io.StringIO()):
         found = getattr(meshio, format).read(str(file))
     top = max((block.dim for block in found.cells), default=0)
     # Cells of lower dimension only mark boundaries here.
-    return Mesh(found.points, _by_kind((b.type, b.data) for b in found.cells if b.dim == top))
+    cells = _by_kind((b.type, b.data) for b in found.cells if b.dim == top)
+    if format == "gmsh" and "wedge18" in cells:
+        cells["wedge18"] = _wedges_in_vtk_order(found.points, cells["wedge18"])
+    return Mesh(found.points, cells)
+
+
+def _wedges_in_vtk_order(points: Array, cells: Array) -> Array:
+    """meshio 5.3 leaves 18-node wedges in Gmsh's order. That may change, so the points decide."""
+    reordered = cells[:, [0, 1, 2, 3, 4, 5, 6, 9, 7, 12, 14, 13, 8, 10, 11, 15, 17, 16]]
+    middles = points[cells[:, [1, 2]]].mean(axis=1)  # where VTK has its node 7
+    return min(cells, reordered, key=lambda nodes: np.abs(points[nodes[:, 7]] - middles).sum())
 
 
 def _by_kind(blocks: Iterable[tuple[str, Array]]) -> dict[str, Array]:

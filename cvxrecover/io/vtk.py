@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -19,15 +19,12 @@ from cvxrecover._atomic import atomic_path
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError, warn
 from cvxrecover.io.contents import Block, Contents
-from cvxrecover.io.files import existing, extra, reading, require_stored, xml_text
+from cvxrecover.io.files import existing, extra, import_meshio, reading, require_stored, xml_text
 from cvxrecover.io.series import Piece, field_names, from_connectivity, merge, series_variable
 from cvxrecover.io.times import joined_axis
 from cvxrecover.spaces.grid import Grid
 from cvxrecover.spaces.layout import Layout
 from cvxrecover.spaces.mesh import CELL_KINDS, Mesh
-
-if TYPE_CHECKING:
-    import meshio
 
 # The kinds that each of VTK's cell types can be; the number of nodes then tells which.
 _KINDS = {
@@ -251,26 +248,15 @@ def step_files(path: Path) -> list[Path]:
     return [file for file in path.parent.iterdir() if pattern.fullmatch(file.name)]
 
 
-def _meshio_block(kind: str, nodes: Array) -> "meshio.CellBlock":
-    import meshio
-
-    if kind == "wedge":  # meshio turns these over as it writes, but ours are in VTK's order already
-        nodes = nodes[:, [0, 2, 1, 3, 5, 4]]
-    # meshio 5.3 can write a wedge15, but refuses to make a block of that name.
-    block = meshio.CellBlock(kind.rstrip("0123456789"), nodes)
-    block.type = kind
-    return block
-
-
 def write_vtu(path: Path, layout: Layout, blocks: Iterable[Block]) -> Path:
     """NAME.pvd beside NAME_000000.vtu and so on; or a single row, if asked, as NAME.vtu."""
-    import meshio
-
+    meshio = import_meshio()
     mesh = as_mesh(layout, "VTU")
     points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.points.shape[1])])
     order = slice(None) if mesh.cell_numbers is None else mesh.cell_numbers
     cuts = np.cumsum([len(part) for part in mesh.cells.values()])[:-1]
-    cells = [_meshio_block(kind, nodes) for kind, nodes in mesh.cells.items()]
+    # meshio turns wedges over as it writes, but ours are in VTK's order already.
+    cells = [(k, c[:, [0, 2, 1, 3, 5, 4]] if k == "wedge" else c) for k, c in mesh.cells.items()]
     names: list[str] = []
     stamps = []
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as scratch:

@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 
 from cvxrecover._checks import Array
 from cvxrecover.spaces.blocks import Basis, CellBlock
-from cvxrecover.spaces.lagrange import clamped, lattice
+from cvxrecover.spaces.lagrange import barycentric, clamped, lattice
 
 _VALUES_AT_ONCE = 2**19  # cells × quadrature points × shape functions
 
@@ -72,23 +72,54 @@ def nearest_in_cells(block: CellBlock, targets: Array) -> tuple[Array, Array, Ar
     cell = np.repeat(np.arange(len(centres)), [len(found) for found in near])
     target = np.array([i for found in near for i in found], int)
 
+    points = points[cell]
     goals = targets[target] - centres[cell]
-    places = clamped(block.shape, pull_back(block.shape, block.map_basis, points[cell], goals))
-    reached = np.einsum("pk,pkd->pd", block.map_basis(places)[0], points[cell])
-    distances = np.linalg.norm(goals - reached, axis=1)
+    places = np.zeros((len(cell), block.rule[0].shape[1]))
+    distances = np.full(len(cell), np.inf)
+    pending = np.arange(len(cell))
+    for start, reach in _attempts(block):
+        found = pull_back(block.map_basis, points[pending], goals[pending], start, reach)
+        inside = barycentric(block.shape, found).min(axis=1) > -1e-9
+        found = clamped(block.shape, found)
+        reached = np.einsum("pk,pkd->pd", block.map_basis(found)[0], points[pending])
+        misses = np.linalg.norm(goals[pending] - reached, axis=1)
+        better = misses < distances[pending]
+        places[pending[better]] = found[better]
+        distances[pending[better]] = misses[better]
+        # A target is settled once some cell holds it. On a surface it may lie above the cell.
+        above = places.shape[1] < points.shape[2]
+        holds = inside & (above | (misses < 1e-10 * radii[cell[pending]]))
+        pending = pending[~np.isin(target[pending], target[pending[holds]])]
+        if not len(pending):
+            break
     return target, cell, block.basis(places)[0], distances / (2 * radii[cell]).clip(1e-300)
 
 
-def pull_back(shape: str, basis: Basis, points: Array, goals: Array) -> Array:
-    """The reference places (p, r) that cells with nodes at `points` (p, g, d) map to `goals`."""
-    centre = lattice(shape, 1).mean(axis=0)
-    places = np.tile(centre, (len(goals), 1))
-    for _ in range(30):  # Gauss-Newton, kept near the cell because a curved map folds far from it
-        shapes, gradients = basis(places)
-        miss = goals - np.einsum("pk,pkd->pd", shapes, points)
-        step = np.linalg.pinv(points.transpose(0, 2, 1) @ gradients) @ miss[..., None]
-        before = places
-        places = (places + step[..., 0]).clip(-0.5, 1.5)
-        if np.abs(places - before).max(initial=0) < 1e-13:
+def _attempts(block: CellBlock) -> Iterator[tuple[Array, float]]:
+    """The starts of `pull_back` to try in turn, each with its reach."""
+    corners = lattice(block.shape, 1)
+    centre = corners.mean(axis=0)
+    yield centre, 0.5  # stay near the cell, since its map may fold farther out
+    if block.map_nodes.shape[1] > len(corners):
+        # In a thin curved cell, as in a boundary layer, the first step must overshoot by far.
+        for start in (centre, *(centre + 0.75 * (lattice(block.shape, 2) / 2 - centre))):
+            yield start, 1e4
+
+
+def pull_back(basis: Basis, points: Array, goals: Array, start: Array, reach: float) -> Array:
+    """The reference places (p, r) that cells with nodes at `points` (p, g, d) map to `goals`.
+
+    Gauss-Newton from `start` (r,), kept within `reach` of the unit box. It need not converge.
+    """
+    places = np.tile(start, (len(goals), 1))
+    moving = np.arange(len(goals))
+    for _ in range(30):
+        before = places[moving]
+        shapes, gradients = basis(before)
+        miss = goals[moving] - np.einsum("pk,pkd->pd", shapes, points[moving])
+        step = np.linalg.pinv(points[moving].transpose(0, 2, 1) @ gradients) @ miss[..., None]
+        places[moving] = (before + step[..., 0]).clip(-reach, 1 + reach)
+        moving = moving[np.abs(places[moving] - before).max(axis=1) > 1e-13]
+        if not len(moving):
             break
     return places

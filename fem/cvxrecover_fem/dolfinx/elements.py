@@ -28,7 +28,8 @@ def first_order_cells(space: fem.FunctionSpace, cells: Array) -> dict[str, Array
         element.family, element.cell_type, element.degree, basix.LagrangeVariant.equispaced
     )
     shape = _SHAPES[space.mesh.topology.cell_name()]
-    tiles = first_order_tiles(shape, np.rint(even.points * element.degree).astype(int))
+    lattice = np.rint(np.asarray(even.points) * element.degree).astype(int)
+    tiles = first_order_tiles(shape, lattice)
     pieces = cells[:, tiles].reshape(-1, tiles.shape[1])
     return {shape: pieces[_cell_order(pieces)]}
 
