@@ -140,7 +140,32 @@ class Store:
 
     @cached_property
     def layout(self) -> Any:
+        """The `Layout`. If it was stored without its elements, they are found again."""
+        if self._exact_layout is not None:
+            return self._exact_layout
+        warn(
+            f"{self.path}: its elements seem to be of degree 2 or more, but it does not describe "
+            "them, so sensors given by position interpolate linearly and may misread the field; "
+            "use the problem's own layout or sensors, or make the store again"
+        )
+        return self._stored_layout
+
+    @cached_property
+    def _stored_layout(self) -> Any:
         return self._entry("layout")
+
+    @cached_property
+    def _exact_layout(self) -> Any:
+        """The layout with any elements it needs, or None if those cannot be told."""
+        from cvxrecover.io.store_elements import with_elements
+
+        if self._settings["backend"] != "DOLFINx":
+            return self._stored_layout
+        return with_elements(self._stored_layout, self.product)
+
+    @property
+    def _lacks_elements(self) -> bool:
+        return getattr(self._stored_layout.geometry, "elements", None) is None
 
     @cached_property
     def product(self) -> Any:
@@ -150,7 +175,12 @@ class Store:
     @cached_property
     def sensors(self) -> Any:
         """`Sensors` with matrix L, or None."""
-        return self._entry("sensors")
+        from cvxrecover.io.store_elements import check_sensors
+
+        sensors = self._entry("sensors")
+        if sensors is not None and self._lacks_elements and self._exact_layout is not None:
+            check_sensors(self.path, sensors, self._exact_layout)
+        return sensors
 
     @cached_property
     def representers(self) -> Any:
@@ -165,6 +195,7 @@ class Store:
 
     def describe(self) -> dict[str, Any]:
         """A summary in JSON types."""
+        sensors = self._entry("sensors")
         return {
             "kind": "snapshot store",
             "version": self._header["version"],
@@ -175,7 +206,7 @@ class Store:
             "pending": int((self._status == PENDING).sum()),
             "values": self._values.shape[1],
             "parameters": dict(zip(self.names, self.bounds.T.tolist(), strict=True)),
-            "sensors": [] if self.sensors is None else list(self.sensors.names),
+            "sensors": [] if sensors is None else list(sensors.names),
             "system": self._header["contents"].get("system") is not None,
         }
 

@@ -12,7 +12,7 @@ from cvxrecover._checks import Array, finite_matrix
 from cvxrecover.errors import InputError, SolverError, warn
 from cvxrecover.io.store import DONE, FAILED, PENDING, Store, is_store, open_store
 from cvxrecover.io.store_writer import StoreWriter, create_store
-from cvxrecover.sensors.functionals import as_sensors
+from cvxrecover.sensors.functionals import Sensors, as_sensors
 from cvxrecover_fem.base import BaseProblem, ignoring
 from cvxrecover_fem.ranks import Ranks
 from cvxrecover_fem.sampling import sample_from
@@ -63,7 +63,7 @@ def plan(
     contents = {"layout": problem.layout, "product": problem.product, "sensors": sensors}
 
     if group.from_first(store is not None):
-        _compare_problem(store, problem, contents, group)
+        _compare_problem(store, problem, contents, group, request.sensors is not None)
     else:
         if group.from_first(sensors is not None):
             contents["representers"] = problem.representers(sensors)
@@ -167,18 +167,20 @@ def _compare_settings(store: Store, settings: dict[str, Any]) -> None:
             raise _refusal(store.path, f"{key} {store._settings[key]}, not {settings[key]}")
 
 
-def _compare_problem(store: Any, problem: BaseProblem, contents: Any, group: Ranks) -> None:
+def _compare_problem(
+    store: Any, problem: BaseProblem, contents: Any, group: Ranks, sensors_given: bool
+) -> None:
     """Judge the problem by its results, so that its file may be moved, tidied or commented."""
     trial = None
     with group.together():
         if group.rank == 0:
-            sensors, points = contents["sensors"], contents["layout"].geometry.points
-            if not _close(store.layout.geometry.points, points):
+            mesh = contents["layout"].geometry
+            if not _close(store._stored_layout.geometry.points, mesh.points):
                 raise _refusal(store.path, "another mesh or element")
             if not _close(store.product, contents["product"]):
                 raise _refusal(store.path, "another product or other Dirichlet conditions")
-            if not _same_sensors(store.sensors, sensors):
-                raise _refusal(store.path, "other sensors")
+            was_linear = sensors_given and store._lacks_elements and mesh.elements is not None
+            _compare_sensors(store, contents["sensors"], was_linear)
             trial = next(iter(np.flatnonzero(store._status == DONE)), None)
     y = group.from_first(None if trial is None else store.planned[trial])
     if y is None:
@@ -194,6 +196,27 @@ def _compare_problem(store: Any, problem: BaseProblem, contents: Any, group: Ran
         raise _refusal(store.path, "a solver that converged where this one does not") from None
     if trial is not None and not _close(store._solved(trial), field, 1e-7):
         raise _refusal(store.path, f"another equation: sample {trial} now has another solution")
+
+
+def _compare_sensors(store: Store, sensors: Sensors | None, was_linear: bool) -> None:
+    """`was_linear` says that sensors given by position knew no elements when the store was made."""
+    stored = store._entry("sensors")
+    if _same_sensors(stored, sensors):
+        return
+    if not (was_linear and _same_places(stored, sensors)):
+        raise _refusal(store.path, "other sensors")
+    # No snapshot depends on the sensors, so the run can go on.
+    warn(
+        f"{store.path}: keeps the sensors it was made with. They lie at the places given, but "
+        "read other values, as they do not use the elements' own basis; give the sensors to the "
+        "fit too, with --sensors or cr.sensors_at(store.layout, ...)"
+    )
+
+
+def _same_places(one: Sensors | None, other: Sensors | None) -> bool:
+    if one is None or other is None or one.positions is None or other.positions is None:
+        return False
+    return one.names == other.names and _close(one.positions, other.positions)
 
 
 def _same_sensors(one: Any, other: Any) -> bool:

@@ -62,3 +62,15 @@ def flaky(comm):
     ranges = zip(inner.names, *inner.bounds, strict=True)
     parameters = [cf.Parameter(inner.space.mesh, *each) for each in ranges]
     return cf.Problem(inner.space, parameters, solve=solve)
+
+
+def quadratic(comm):
+    """A small problem of degree 2, whose stores are kept among the fixtures."""
+    domain = mesh.create_unit_square(comm, 3, 2)
+    space = fem.functionspace(domain, ("Lagrange", 2))
+    wall = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0], 0))
+    k = cf.Parameter(domain, "k", 1, 2)
+    u = ufl.TrialFunction(space)
+    v = ufl.TestFunction(space)
+    equation = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx == 2 * v * ufl.dx
+    return cf.Problem(space, [k], equation, bcs=[fem.dirichletbc(0.0, wall, space)])

@@ -35,6 +35,8 @@ def test_two_ranks_give_the_serial_store_from_a_cold_cache(
     assert_close(one.snapshots[:], two.snapshots[:])
     assert_close(one.layout.geometry.points, two.layout.geometry.points)
     assert_close(one.layout.geometry.cells["triangle"], two.layout.geometry.cells["triangle"])
+    for part in ("nodes", "map_nodes", "map_points"):
+        assert_close(*(getattr(store.layout.geometry.elements, part) for store in (one, two)))
     assert_close(one.product, two.product)
     assert_close(one.sensors.matrix, two.sensors.matrix)
     assert_close(one.representers, two.representers)
