@@ -21,7 +21,7 @@ _RESIDUALS_KEPT = 5000
 # The number of a field's entries from which the level of its pointwise bounds is raised.
 _ENTRIES_EXAMINED = 64
 # What the basis leaves out matters from this fraction of the error on.
-_NOTICEABLE = 0.05
+NOTICEABLE = 0.05
 _UNSTABLE = 0.5
 # Fewer groups than this do not show how much groups can differ.
 _FEW_GROUPS = 8
@@ -303,7 +303,7 @@ def _basis_has_seen(held_out: Training, rows: Array, norms: Array) -> bool:
     rounding = 100 * held_out.rounding * np.sqrt(len(rows))
     if (
         held_out.model is not None
-        or outside <= _NOTICEABLE * np.linalg.norm(norms[rows]) + rounding
+        or outside <= NOTICEABLE * np.linalg.norm(norms[rows]) + rounding
     ):
         return False
     if held_out.unseen is None or not held_out.unseen[rows].all():

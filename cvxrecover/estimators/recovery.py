@@ -18,6 +18,7 @@ from cvxrecover.estimators.calibration import Bounds
 from cvxrecover.estimators.diagnosis import Diagnosis
 from cvxrecover.estimators.evaluation import Evaluation, evaluate
 from cvxrecover.estimators.inversion import InversionMap
+from cvxrecover.estimators.migration import from_version_1
 from cvxrecover.estimators.sensitivity import Sensitivity, sensitivity
 from cvxrecover.estimators.trained import Trained, patterns, warn_of
 from cvxrecover.estimators.whole_box import Audit
@@ -259,7 +260,7 @@ def load(path: str | os.PathLike[str], coefficients: Any = None, rhs: Any = None
     (`rhs`, or its `rhs_coefficients`), as a function that is not affine needs that function again.
     """
     with archive.opened(path) as (stored, version):
-        trained = stored._trained.from_version_1() if version == 1 else stored._trained
+        trained = from_version_1(stored._trained) if version == 1 else stored._trained
         recovery = replace(stored, _trained=trained.restored(coefficients, rhs))
     if trained.training.model is None and not (coefficients is None and rhs is None):
         warn(f"coefficients and rhs have no effect: {path} was not trained on a parametric system")

@@ -155,23 +155,6 @@ class Trained:
         known = self.__dict__.get("calibration", self.fit.calibration)
         return replace(self, fit=replace(self.fit, calibration=known))
 
-    def from_version_1(self) -> "Trained":
-        """As read from a file of format 1, with what that format lacks or has wrong."""
-        fit = self.fit
-        if fit.certificate is not None and "largest_found" in fit.details:
-            fit = replace(fit, certificate=replace(fit.certificate, scope="found"))
-        count, width = self.training.readings.shape
-        # Its cross-validation skipped folds of large sets, and knew nothing of dependent blocks,
-        # unstable maps or cut bases. Where those can matter, it is done again when needed.
-        if fit.calibration is not None and (
-            len(fit.calibration.errors) < count
-            or self.settings.split != "random"
-            or count < 2 * (width + 1)
-            or np.linalg.norm(fit.calibration.tails) > 0.05 * np.linalg.norm(fit.calibration.errors)
-        ):
-            fit = replace(fit, calibration=None)
-        return replace(self, fit=fit)
-
     def restored(self, coefficients: Any, rhs: Any) -> "Trained":
         """After loading: checked, and with the functions that a file cannot hold."""
         training, fit = self.training, self.fit
