@@ -1,5 +1,6 @@
 """`cvxrecover place`: snapshots in, a sensor file and a picture out."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -96,7 +97,7 @@ def place(
 ) -> None:
     """Choose where sensors go, and say how many are needed."""
     from cvxrecover._atomic import atomic_path
-    from cvxrecover.estimators.sensor_study import LEAST_SNAPSHOTS, study_sensors
+    from cvxrecover.estimators.sensor_study import LEAST_SNAPSHOTS, norm_name, study_sensors
     from cvxrecover.io.sensor_table import read_sensors
     from cvxrecover.report.placement import placement_figure
     from cvxrecover.sensors.placement.placing import place_sensors
@@ -135,6 +136,9 @@ def place(
             sensors = place_sensors(data.values, count, progress=update, **options)
         else:
             study = study_sensors(data.values, count, progress=update, **asked, **options)
+            # The study got the product as a matrix, and only here is its name known.
+            kind = product or ("euclidean" if data.product is None else "stored")
+            study = replace(study, norm=norm_name(kind.lower(), layout))
             sensors = study.sensors
         update("drawing")
         with atomic_path(picture) as scratch:  # it appears only if the sensors are written too
@@ -180,11 +184,16 @@ def _costs(options: list[str] | None, offered: "Sensors | None", layout: "Layout
         return None
     candidates = Candidates.of(offered, None, layout)
     costs = np.ones(len(candidates))
-    for option in options:
+    for number, option in enumerate(options):
         if "@" in option and not Path(option).exists():
             price, region = _at(option, "--cost")
-            costs[members(region, candidates, "--cost")] = price
+            inside = members(region, candidates, "--cost")
+            if not inside.any():
+                warn(f"--cost {option} has no effect: its region holds no candidate")
+            costs[inside] = price
             continue
+        if number:
+            warn(f"--cost {option} prices every candidate, so a --cost before it has no effect")
         prices = read_matrix(option)
         if not is_vector(prices) or np.prod(prices.shape) != len(costs):
             raise InputError(

@@ -19,10 +19,13 @@ from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.sensors.noise import as_noise
 from cvxrecover.sensors.placement.feasibility import Impossible
 from cvxrecover.sensors.placement.placing import Placer
+from cvxrecover.spaces.layout import Layout
 from cvxrecover.spaces.reduction import as_snapshots, read_blocks
 
 _MOST_POINTS = 12
 LEAST_SNAPSHOTS = 4
+_NORMS = {"euclidean": "the Euclidean norm", "l2": "the L² norm", "h1": "the H¹ norm"}
+_GIVEN_NORM = "the norm of the product given"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +35,7 @@ class SensorStudy:
     `curve[k]` is for k sensors, placed and trained without those snapshots, and `needed` is the
     smallest k found whose largest error is within `target`. `sensors` are placed with all
     snapshots, so their `errors`, and `without[name]` for the loss of one, may be a little low.
+    `norm` names the norm of the errors, such as "the L² norm".
     """
 
     sensors: Sensors
@@ -40,6 +44,7 @@ class SensorStudy:
     needed: int | None
     errors: Evaluation
     without: dict[str, Evaluation]
+    norm: str = _GIVEN_NORM
 
     def summary(self) -> dict[str, Any]:
         """The figures as plain dictionaries and lists."""
@@ -49,6 +54,7 @@ class SensorStudy:
 
         return {
             "held_out": len(self.errors.errors),
+            "norm": self.norm,
             "target": self.target,
             "needed": self.needed,
             "curve": [{"count": count, **figures(e)} for count, e in self.curve.items()],
@@ -65,6 +71,7 @@ class SensorStudy:
             f"Error against sensor count, estimated on {len(self.errors.errors)} snapshots that "
             "had no part in placement or training:",
             rows("sensors", self.curve),
+            f"All errors are in {self.norm}.",
         ]
         if self.target is not None:
             answer = f"takes {self.needed} sensors" if self.needed else "was not reached"
@@ -100,7 +107,8 @@ def study_sensors(
     noise simulated. The curve leaves out counts that the constraints do not allow.
 
     Args:
-        target: A largest error. Only as many sensors as it needs are then placed, up to `count`.
+        target: A largest error, in the norm of `product`. Only as many sensors as it needs are
+            then placed, up to `count`.
         holdout: The share or the number of snapshots on which errors are measured.
         split: "random", or "block" to hold out the end of a time series.
         groups: A label for each snapshot; each group is then held out whole or not at all.
@@ -117,12 +125,16 @@ def study_sensors(
         one_of(split, "split", ("random", "block"))
     elif split == "block":
         raise InputError("give groups or split='block', not both")
+    elif split not in ("random", "group"):
+        warn(f"split={split!r} has no effect: with groups, whole groups are held out")
     settings = Settings.checked(split=split if groups is None else "group", seed=seed)
     # Snapshots whose one reading is their own number show which rows are held out.
     numbers = np.arange(snapshots.shape[0])
     labels = None if groups is None else as_groups(groups, len(numbers))
     parts = hold_out(Training(numbers, numbers, numbers, numbers, groups=labels), settings, holdout)
     placer = Placer.checked(snapshots, count, product, noise, exactly=target is None, **options)
+    if seed and split == "block" and not placer.survey.noise.any():
+        warn("the seed has no effect: a split by block is not random, and there is no noise")
     trial = _Trial(snapshots, placer, parts[0].readings, parts[1].readings, seed)
 
     curve, sets = _curve(trial, count, target)
@@ -137,12 +149,25 @@ def study_sensors(
     if needed and trial.errors(chosen, readings).max_error > (target or 0):
         chosen = sets[needed]  # those that did reach it
         (readings,) = trial.readings([chosen])
+    placer.warn_of(chosen)
     sensors = placer.sensors(chosen)
     placer.tell("losing each sensor in turn")
     without = {
         name: trial.errors(chosen, readings, lost) for lost, name in enumerate(sensors.names)
     }
-    return SensorStudy(sensors, curve, target, needed, trial.errors(chosen, readings), without)
+    errors = trial.errors(chosen, readings)
+    norm = norm_name(product, placer.candidates.layout)
+    return SensorStudy(sensors, curve, target, needed, errors, without, norm)
+
+
+def norm_name(product: object, layout: Layout) -> str:
+    """The norm in words. A product given by its name includes the scales of the layout's fields."""
+    if product is None:
+        return _NORMS["euclidean"]
+    if not isinstance(product, str) or product not in _NORMS:
+        return _GIVEN_NORM
+    scaled = any(field.scale != 1 for field in layout.fields)
+    return _NORMS[product] + (" of the scaled fields" if scaled else "")
 
 
 @dataclass(frozen=True, eq=False)

@@ -140,7 +140,9 @@ def test_more_sensors_than_snapshots_avoid_dead_places_and_repeat(method):
 def test_sensors_beyond_the_rank_go_where_the_signal_is_strongest():
     strength = np.random.default_rng(0).permutation(40) + 1.0
     snapshots = np.linspace(-1, 1, 20)[:, None] * strength
-    assert sorted(strength[cr.place_sensors(snapshots, 5).indices]) == [36, 37, 38, 39, 40]
+    with pytest.warns(cr.RecoveryWarning, match="4 of the 5 sensors add nothing"):
+        sensors = cr.place_sensors(snapshots, 5)
+    assert sorted(strength[sensors.indices]) == [36, 37, 38, 39, 40]
 
 
 def test_few_snapshots_do_not_send_sensors_to_places_that_only_look_good(monkeypatch):

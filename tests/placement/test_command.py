@@ -95,3 +95,8 @@ def test_a_mistake_gets_one_message_and_leaves_no_file(cli, tmp_path, options, m
 def test_nothing_is_overwritten_without_force(cli, tmp_path, name):
     (tmp_path / name).write_text("mine")
     assert cli(*PLACE).status == 2 and (tmp_path / name).read_text() == "mine"
+
+
+def test_the_study_names_the_norm_and_an_idle_cost_is_warned_of(cli):
+    outcome = cli(*PLACE, "--product", "l2", "--cost", "5@x=7:", "--budget", 9)
+    assert outcome.status == 0 and "the L² norm" in outcome.out and "no effect" in outcome.err

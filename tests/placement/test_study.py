@@ -75,3 +75,47 @@ def test_plots_draw_the_figures_on_the_axes_given():
     cr.plot_placement(study.sensors, snapshots, ax=axes[2])
     assert axes[2].lines[0].get_ydata() == pytest.approx(snapshots.std(axis=0))
     assert axes[2].collections[0].get_offsets()[:, 0].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("product", "norm"),
+    [
+        (None, "the Euclidean norm"),
+        ("l2", "the L² norm"),
+        ("h1", "the H¹ norm"),
+        (SIZES, "the norm of the product given"),
+    ],
+)
+def test_text_and_plots_name_the_norm(product, norm):
+    mesh = cr.Mesh(np.arange(6.0)[:, None], np.column_stack([np.arange(5), np.arange(1, 6)]))
+    study = cr.study_sensors(independent(40), 2, product, layout=mesh)
+    axes = Figure().subplots(2)
+    assert norm in str(study) and study.summary()["norm"] == norm
+    assert norm in cr.plot_error_curve(study, axes[0]).get_ylabel()
+    assert norm in cr.plot_losses(study, axes[1]).get_xlabel()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"split": "block", "seed": 1},
+        {"split": "runs", "groups": np.arange(40) // 10},
+        {"method": "qr", "modes": 7},
+        {"method": "inf-sup", "modes": 3},
+        {"installed": [0, 1]},
+        {"at_most": [(1, np.zeros(6, bool))]},
+    ],
+)
+def test_an_option_without_effect_gets_one_warning(options):
+    with pytest.warns(cr.RecoveryWarning, match="no effect") as caught:
+        cr.study_sensors(independent(40), 2, **options)
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "options",
+    [{"split": "block"}, {"split": "block", "seed": 1, "noise": 0.1}, {"method": "qr", "modes": 6}],
+)
+def test_defaults_and_options_with_effect_get_none(options):
+    cr.study_sensors(independent(40), 2, **options)

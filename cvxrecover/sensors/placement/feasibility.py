@@ -16,6 +16,7 @@ from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
 from cvxrecover.sensors.placement.greedy import grow
 from cvxrecover.sensors.placement.rules import Rules
+from cvxrecover.sensors.placement.twins import CONSTANT, repeats
 
 # Packing points is a hard problem, so its search has to end somewhere.
 _SECONDS = 10.0
@@ -56,6 +57,26 @@ def feasible_set(rules: Rules, count: int) -> Array:
         f"no {count} sensors{beside} can keep {_names(rules)}{hint}; "
         "change their number, or relax a constraint"
     )
+
+
+def with_fewer_repeats(rules: Rules, twins: Array, chosen: Array) -> tuple[Rules, Array] | None:
+    """The rules with the lowest limit on repeats for which a set is found, and that set.
+
+    None if no set is found with fewer repeats than `chosen`. `twins` (c,) are the labels.
+    """
+    count = len(chosen)
+    distinct = len(np.setdiff1d(twins, np.append(twins[: rules.fixed], CONSTANT)))
+    least = max(0, count - rules.fixed - distinct)
+    for most in range(least, repeats(twins[chosen][None], rules.fixed)[0]):
+        stricter = replace(rules, twins=twins, most_repeats=most)
+        try:
+            # The integer programme can rule out all repeats, but cannot count them.
+            found = _search(stricter, count, 0 if most else _SECONDS / 4)
+        except _Undecided:
+            continue
+        if found is not None:
+            return stricter, found
+    return None
 
 
 def _if_impossible(rules: Rules, count: int) -> Rules | None:
@@ -113,7 +134,8 @@ def _worth_trying(rules: Rules, count: int) -> Array:
     new = np.arange(rules.fixed, len(rules))
     if rules.distance:
         return np.concatenate([installed, new[~rules.near(installed)[new].any(axis=1)]])
-    kinds = np.array([new >= 0, *(quota.inside[new] for quota in rules.quotas)])
+    twins = new >= 0 if rules.twins is None else rules.twins[new]
+    kinds = np.array([twins, *(quota.inside[new] for quota in rules.quotas)])
     kind = np.unique(kinds, axis=1, return_inverse=True)[1].ravel()
     order = np.lexsort([rules.costs[new], kind])
     place = np.arange(len(new)) - np.searchsorted(kind[order], kind[order])
@@ -131,6 +153,11 @@ def _programme(rules: Rules, count: int, deadline: float) -> Array | None:
     if np.isfinite(rules.budget):
         unit = rules.budget or 1.0
         rows.append(LinearConstraint(rules.costs / unit, ub=rules.budget / unit))
+    if rules.twins is not None and not rules.most_repeats:
+        labels, label = np.unique(rules.twins[fixed:], return_inverse=True)
+        entries = np.ones(size - fixed), (label, np.arange(fixed, size))
+        is_new = ~np.isin(labels, np.append(rules.twins[:fixed], CONSTANT))
+        rows.append(LinearConstraint(sparse.csr_array(entries), ub=is_new.astype(float)))
     if rules.distance:
         tree = KDTree(rules.places[fixed:])
 

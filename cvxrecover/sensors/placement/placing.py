@@ -14,10 +14,11 @@ from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.sensors.placement import greedy, worst_case
 from cvxrecover.sensors.placement.candidates import Candidates
 from cvxrecover.sensors.placement.exchange import all_sets, exchange
-from cvxrecover.sensors.placement.feasibility import feasible_set
+from cvxrecover.sensors.placement.feasibility import feasible_set, with_fewer_repeats
 from cvxrecover.sensors.placement.posterior import Moments
 from cvxrecover.sensors.placement.rules import Rules, as_rules
 from cvxrecover.sensors.placement.survey import Survey
+from cvxrecover.sensors.placement.twins import repeats, twin_labels
 from cvxrecover.spaces.layout import Layout
 from cvxrecover.spaces.product import Product, as_product
 from cvxrecover.spaces.reduction import as_snapshots
@@ -34,6 +35,9 @@ def place_sensors(
 
     The result lists the installed sensors, and then the new ones, the most useful first. It carries
     their noise, which `fit` takes. The same input always gives the same sensors.
+
+    Sensors without noise all read something different. If the candidates or the constraints do not
+    allow that, the number is filled up with sensors that add nothing, and there is a warning.
 
     Args:
         snapshots: (J, n), one per row, as for `fit`.
@@ -58,7 +62,9 @@ def place_sensors(
         progress: Called with a line of text now and then.
     """
     placer = Placer.checked(as_snapshots(snapshots), count, product, noise, **options)
-    return placer.sensors(placer.choose(count))
+    chosen = placer.choose(count)
+    placer.warn_of(chosen)
+    return placer.sensors(chosen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +128,11 @@ class Placer:
             )
         if exactly:
             feasible_set(rules, count)
+        if count == rules.fixed:
+            warn(
+                f"no sensor is placed, so the options for new ones have no effect: the {count} "
+                "asked for include those installed; ask for more"
+            )
         tell = progress or (lambda text: None)
         tell("reducing the snapshots")
         survey = Survey.of(snapshots, product, offered.matrix[rows], levels[rows], shares[rows])
@@ -135,20 +146,59 @@ class Placer:
         """A set of `count` that keeps the rules. Unless `thorough`, the search is cut short."""
         self.tell(f"placing {count} sensors")
         with one_thread():
-            chosen = self._found(count, thorough)
+            chosen = self._found(self.rules, count, thorough)
+            # Twins are rare, so all candidates are compared only once some have been chosen.
+            if self._repeats(chosen):
+                fewer = with_fewer_repeats(self.rules, self._twins, chosen)
+                if fewer is not None:
+                    chosen = self._found(fewer[0], count, thorough, feasible=fewer[1])
             chosen = chosen if self.method in ("qr", "inf-sup") else self._ranked(chosen)
         assert len(set(chosen)) == count and self.rules.hold(chosen[None])[0]
         return chosen
 
+    def warn_of(self, chosen: Array) -> None:
+        """Warn of what makes the final choice less than was asked for."""
+        idle = self._repeats(chosen)
+        if idle:
+            warn(
+                f"{idle} of the {len(chosen)} sensors add nothing: on these snapshots each is "
+                "constant or reads the same as another, up to a factor and a constant, and no "
+                "other candidates were found that keep the constraints. Ask for "
+                f"{len(chosen) - idle}, offer more candidates or snapshots, or give the noise"
+            )
+        most = len(self._moments.spread)
+        cause = f"the snapshots have only {most} modes"
+        if self.method == "inf-sup" and len(chosen) < most:
+            most = len(chosen)
+            cause = "inf-sup takes at most one mode for each sensor"
+        if self.modes is not None and self.modes > most:
+            warn(f"modes={self.modes} has no effect beyond {most}: {cause}")
+
     def sensors(self, chosen: Array) -> Sensors:
         return self.candidates.sensors(self.rows[chosen], self.survey.noise[chosen])
 
-    def _found(self, count: int, thorough: bool) -> Array:
-        rules, installed = self.rules, np.arange(self.rules.fixed)
+    def _repeats(self, chosen: Array) -> int:
+        """How many of the new sensors add nothing to the others."""
+        return int(repeats(self._labels(chosen)[None], self.rules.fixed)[0])
+
+    def _labels(self, which: Array | slice) -> Array:
+        survey = self.survey
+        vectors = self._moments.vectors[which]
+        return twin_labels(vectors, survey.rounding[which], survey.noise[which] > 0)
+
+    def _found(
+        self, rules: Rules, count: int, thorough: bool, feasible: Array | None = None
+    ) -> Array:
+        """The method's set under these `rules`. `feasible` is any set known to keep them."""
+
+        def any_set() -> Array:
+            return feasible_set(rules, count) if feasible is None else feasible
+
+        installed = np.arange(rules.fixed)
         if self.method in ("qr", "inf-sup"):
             chosen = greedy.grow(rules, installed, count, self._rule(count))
             if chosen is None:
-                chosen = exchange(self._moments, rules, feasible_set(rules, count))
+                chosen = exchange(self._moments, rules, any_set())
                 warn(
                     f"the constraints lead {self.method} into a dead end, so these sensors "
                     "minimise the mean-square error instead"
@@ -157,14 +207,14 @@ class Placer:
 
         sets = all_sets(rules, count, self.survey.coordinates.shape[1])
         if sets is not None and not len(sets):
-            return feasible_set(rules, count)  # which says why there is none
+            return any_set()  # which says why there is none
         if sets is not None and self.method == "worst-case":
             return worst_case.best_of(self.survey, sets, 200 if thorough else 20)
         if sets is not None:
             # Where errors are down to rounding, only `exchange` can tell the sets apart.
             return exchange(self._plain, rules, sets[self._plain.errors(sets).argmin()])
         start = greedy.grow(rules, installed, count, greedy.pivoted_qr(self._moments, count))
-        start = feasible_set(rules, count) if start is None else start
+        start = any_set() if start is None else start
         shakes = min(500 // count, 40) if thorough else min(30 // count, 4)
         chosen = exchange(self._moments, rules, start, shakes)
         if self.method == "worst-case":
@@ -183,6 +233,10 @@ class Placer:
         free = Rules(fixed, np.zeros(count), np.empty((count, 0)))
         gain = greedy.error_gain(self._moments.of_candidates(chosen))
         return chosen[greedy.grow(free, np.arange(fixed), count, gain)]
+
+    @cached_property
+    def _twins(self) -> Array:
+        return self._labels(slice(None))
 
     @cached_property
     def _wary(self) -> Survey:

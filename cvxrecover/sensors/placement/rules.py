@@ -10,6 +10,7 @@ from cvxrecover._checks import Array, positive_number, whole_number
 from cvxrecover.errors import InputError, warn
 from cvxrecover.sensors.placement.candidates import Candidates, is_empty
 from cvxrecover.sensors.placement.regions import members
+from cvxrecover.sensors.placement.twins import CONSTANT, repeats
 from cvxrecover.spaces.grid import Grid
 
 # Three costs of 0.1 fit a budget of 0.3, and nodes 0.1 apart keep a distance of 0.1.
@@ -31,7 +32,8 @@ class Rules:
     """Constraints on sets of c candidates, of which the first `fixed` are installed.
 
     A set is an array of candidates' numbers, and begins with the installed ones. New sensors lie
-    `distance` or more from all others, and their `costs` add up to at most `budget`.
+    `distance` or more from all others, and their `costs` add up to at most `budget`. If there are
+    labels of `twins`, at most `most_repeats` new sensors are constant or the twin of another.
     """
 
     fixed: int
@@ -40,6 +42,8 @@ class Rules:
     budget: float = np.inf
     distance: float = 0.0
     quotas: tuple[Quota, ...] = ()
+    twins: Array | None = None
+    most_repeats: int = 0
 
     def __len__(self) -> int:
         return len(self.costs)
@@ -47,7 +51,10 @@ class Rules:
     def of_candidates(self, which: Array) -> "Rules":
         """For the sorted candidates `which`, the installed ones among them."""
         quotas = tuple(replace(quota, inside=quota.inside[which]) for quota in self.quotas)
-        return replace(self, costs=self.costs[which], places=self.places[which], quotas=quotas)
+        twins = None if self.twins is None else self.twins[which]
+        return replace(
+            self, costs=self.costs[which], places=self.places[which], quotas=quotas, twins=twins
+        )
 
     def hold(self, sets: Array) -> Array:
         """Which of `sets` (k, m), each of different candidates, keep every rule."""
@@ -55,6 +62,8 @@ class Rules:
         for quota in self.quotas:
             counts = quota.inside[sets].sum(axis=1)
             kept &= (quota.least <= counts) & (counts <= quota.most)
+        if self.twins is not None:
+            kept &= repeats(self.twins[sets], self.fixed) <= self.most_repeats
         places = self.places[sets]
         for new in range(self.fixed, sets.shape[1]) if self.distance else ():
             gaps = np.linalg.norm(places[:, :new] - places[:, new, None], axis=2)
@@ -66,6 +75,8 @@ class Rules:
         later = count - len(chosen) - 1
         free = ~self.near(chosen).any(axis=1)
         free[chosen] = False
+        if self.twins is not None:
+            free &= self._keep_repeats(self.twins, chosen)
         for quota in self.quotas:
             counts = quota.inside[chosen].sum() + quota.inside
             free &= (quota.least <= counts + later) & (counts <= quota.most)
@@ -87,8 +98,17 @@ class Rules:
         if np.isfinite(self.budget):
             spent = self.costs[chosen]
             free &= spent.sum() - spent + self.costs[:, None] <= self.budget
-        free[chosen], free[:, : self.fixed] = False, False
+        if self.twins is not None:
+            for place in range(self.fixed, len(chosen)):
+                free[:, place] &= self._keep_repeats(self.twins, np.delete(chosen, place))
+        free[chosen] = False
+        free[:, : self.fixed] = False
         return free
+
+    def _keep_repeats(self, twins: Array, chosen: Array) -> Array:
+        """(c,): the candidates that may join `chosen` without one repeat too many."""
+        is_repeat = np.isin(twins, np.append(twins[chosen], CONSTANT))
+        return repeats(twins[chosen][None], self.fixed) + is_repeat <= self.most_repeats
 
     def near(self, chosen: Array) -> Array:
         """(c, m): whether candidate i is too close to sensor k."""
@@ -149,5 +169,8 @@ def _quotas(given: Any, candidates: Candidates, label: str) -> list[tuple[int, s
             raise InputError(f"{label} must be a list of pairs such as [(2, 'x=0:0.5')]")
         name = pair[1] if isinstance(pair[1], str) else f"the region of {label}[{place}]"
         number = whole_number(pair[0], f"the number in {label}[{place}]", least=0)
-        quotas.append((number, name, members(pair[1], candidates, label)))
+        inside = members(pair[1], candidates, label)
+        if not inside.any() and (label == "at_most" or not number):
+            warn(f"{label} has no effect: {name} holds no candidate; check its coordinates")
+        quotas.append((number, name, inside))
     return quotas

@@ -17,6 +17,9 @@ from cvxrecover.spaces.reduction import reduce_snapshots
 # rank therefore go where they best damp a small noise.
 _RESOLUTION = 1e-9
 _FOLDS = 10
+# Relative errors of stored values; that for double precision allows for some arithmetic.
+_SINGLE_ROUNDING = 6e-8
+_DOUBLE_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class Survey:
 
     Up to a constant, the c candidates read `coordinates[j] @ functionals.T`, plus the sensors'
     `noise` (c,), plus an error of variance `doubt` (c,) that stands for tails and rounding.
+    `rounding` (c,) is the error with which the snapshots store each reading.
     """
 
     coordinates: Array
@@ -32,13 +36,25 @@ class Survey:
     functionals: Array
     noise: Array
     doubt: Array
+    rounding: Array
 
     @classmethod
     def of(
         cls, snapshots: Any, product: Product, matrix: Any, levels: Array, shares: Array
     ) -> "Survey":
         """For the rows of `matrix`, with noise of `levels` plus `shares` of a typical reading."""
-        reduction = reduce_snapshots(snapshots, product)
+        # Values that were once stored in single precision are known by their digits.
+        is_single = np.ones(snapshots.shape[1], bool)
+
+        def note_precision(block: Array) -> None:
+            columns = np.flatnonzero(is_single)
+            with np.errstate(over="ignore"):
+                for rows in (block[:1], block):  # the first row rules out most columns
+                    values = rows[:, columns]
+                    is_single[columns] = (values.astype(np.float32) == values).all(axis=0)
+                    columns = np.flatnonzero(is_single)
+
+        reduction = reduce_snapshots(snapshots, product, measure=note_precision)
         coordinates, space = reduction.coordinates, reduction.space
         if not coordinates.any():
             raise InputError("the snapshots are all alike, so no place is better than another")
@@ -49,13 +65,15 @@ class Survey:
         # The slack is the largest of many errors, so some three standard deviations.
         doubt = floor + (1e-15 * means) ** 2 + matrix.multiply(matrix) @ (reduction.slack / 3) ** 2
         noise = levels + shares * np.sqrt(variances + means**2)
-        return cls(coordinates, reduction.tails, functionals, noise, doubt)
+        precision = np.where(is_single, _SINGLE_ROUNDING, _DOUBLE_ROUNDING)
+        rounding = abs(matrix) @ (precision * abs(space.origin))
+        return cls(coordinates, reduction.tails, functionals, noise, doubt, rounding)
 
     def of_rows(self, rows: Array) -> "Survey":
         return replace(self, coordinates=self.coordinates[rows], tails=self.tails[rows])
 
     def of_candidates(self, which: Array) -> "Survey":
-        parts = self.functionals[which], self.noise[which], self.doubt[which]
+        parts = self.functionals[which], self.noise[which], self.doubt[which], self.rounding[which]
         return Survey(self.coordinates, self.tails, *parts)
 
     def moments(self, weights: Array | None = None) -> Moments:
