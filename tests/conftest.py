@@ -14,6 +14,48 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# The sets of public samples, by their place in the folder that CVXRECOVER_DATA names.
+PUBLIC_SETS = (
+    "data/checkerboard",
+    "data/cylinder_wake",
+    "data/elastic_block",
+    "data/era5_uk_t2m",
+    "data/kuramoto",
+    "data/molene_stations",
+    "data/navier_stokes",
+    "data/piv_jet",
+    "data/sea_ice",
+    "data/sst_pacific",
+    "formats/gmsh",
+    "formats/logger",
+    "formats/mat",
+    "formats/netcdf",
+    "formats/solvers",
+    "formats/vtk",
+    "formats/xdmf",
+)
+
+
+def public_data_problem():
+    """Why the public samples cannot be used, or None if all sets are there."""
+    folder = os.environ.get("CVXRECOVER_DATA")
+    if not folder:
+        return "CVXRECOVER_DATA is not set"
+    if not Path(folder).is_dir():
+        return f"CVXRECOVER_DATA names {folder}, which is not a folder"
+    absent = [name for name in PUBLIC_SETS if not any(Path(folder, name).glob("*"))]
+    if absent:
+        return f"CVXRECOVER_DATA names {folder}, which lacks {', '.join(absent)}"
+    return None
+
+
+def pytest_sessionstart():
+    if os.environ.get("CVXRECOVER_REQUIRE_DATA") and (problem := public_data_problem()):
+        raise pytest.UsageError(
+            f"the public data is required here, but {problem}. "
+            "Set CVXRECOVER_DATA to a folder with all the sets listed in tests/conftest.py"
+        )
+
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("dolfinx") and importlib.util.find_spec("dolfinx") is None:
@@ -25,10 +67,9 @@ def pytest_runtest_setup(item):
 @pytest.fixture(scope="session")
 def shared():
     """The folder of public samples, with `data/` and `formats/` in it."""
-    folder = os.environ.get("CVXRECOVER_DATA")
-    if not folder or not Path(folder).is_dir():
-        pytest.skip("CVXRECOVER_DATA does not name the folder of public samples")
-    return Path(folder).resolve()
+    if problem := public_data_problem():
+        pytest.skip(f"needs the public data, but {problem}")
+    return Path(os.environ["CVXRECOVER_DATA"]).resolve()
 
 
 @dataclass
