@@ -68,6 +68,9 @@ def snapshot_cases():
     weights = np.linspace(1, 3, samples.SIZE)
     from_readings = on_bumps("mean-square", readings=samples.bumps()[:, samples.INDICES] ** 2)
     from_readings.sensors = None
+    # Each group is nearly one state, so a model that forgets its groups has too low a bound.
+    close_groups = on_bumps("mean-square", groups=np.arange(96) // 4)
+    close_groups.source = np.repeat(samples.bumps(24), 4, axis=0) + 0.01 * samples.bumps(96, 2)
     return {
         "mean-square": on_bumps("mean-square"),
         "mean-square-ridge": on_bumps("mean-square", ridge=0.3, product=weights, seed=5),
@@ -78,6 +81,7 @@ def snapshot_cases():
         "readings-only": from_readings,
         "holdout": on_bumps("mean-square", 72, holdout=24, noise=0.02),
         "groups": on_bumps("mean-square", 80, groups=np.arange(80) // 2),
+        "groups-close": close_groups,
         "block": on_bumps("mean-square", 80, split="block"),
         "block-validated": on_bumps("mean-square", 80, split="block", validated=True),
         "rank": on_bumps("mean-square", rank=1),
