@@ -2,8 +2,9 @@
 
 import time
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +13,11 @@ from cvxrecover._checks import Array
 from cvxrecover.errors import SolverError
 from cvxrecover.solvers.certificate import lower_bound, relative_gap, simplex
 from cvxrecover.solvers.lawson import weighted_fit
+from cvxrecover.solvers.scaling import Scaling
 from cvxrecover.solvers.step import Step, Task
+
+if TYPE_CHECKING:
+    from cvxpy import Problem, Variable
 
 _MOST_ITERATIONS = 2**31 - 1  # the solvers count in 32 bits
 _SCS_INTERRUPTED = -5
@@ -46,10 +51,25 @@ def cone_weights(cones: Any) -> Array:
 def run(
     program: Any, name: str, accuracy: float, iterations: int | None, seconds: float | None
 ) -> int:
-    """Solve a CVXPY problem, and return the iterations that it took.
+    """Solve a well-scaled CVXPY problem, and return the iterations that it took."""
+    return run_scaled(program, name, accuracy, iterations, seconds, known=())[0]
+
+
+def run_scaled(
+    program: "Problem",
+    name: str,
+    accuracy: float,
+    iterations: int | None,
+    seconds: float | None,
+    known: Sequence["Variable"],
+) -> tuple[int, bool]:
+    """Solve a CVXPY problem, scaled to the variables `known` if there are any; see `Scaling`.
 
     An inaccurate or cut-off solution is kept, since the certificate will judge it. Only Clarabel
-    and SCS are told of accuracy and limits; other solvers run at their defaults.
+    and SCS get the scaling, the accuracy and the limits; other solvers run at their defaults.
+
+    Returns:
+        The iterations taken, and whether the solver could resolve every bound.
     """
     import cvxpy as cp
 
@@ -69,9 +89,15 @@ def run(
         try:
             # The three steps of `solve`, which would report Ctrl-C in SCS as a failure.
             data, chain, inverse = program.get_problem_data(name.upper(), solver_opts=options)
+            scaling = None
+            if known and name in ("clarabel", "scs"):
+                scaling = Scaling.of(data, name, known)
+                data = scaling.applied(data)
             result = chain.solve_via_data(program, data, name == "scs", solver_opts=options)
             if name == "scs" and result["info"]["status_val"] == _SCS_INTERRUPTED:
                 raise KeyboardInterrupt
+            if scaling is not None:
+                result = _unscaled(result, name, scaling)
             program.unpack_results(result, chain, inverse)
         except cp.SolverError as error:
             raise SolverError(f"{name} failed: {error}") from error
@@ -79,7 +105,26 @@ def run(
         limited = program.status in cp.settings.INACCURATE and (iterations or seconds)
         mend = "; that is a guess if it was cut short, so raise max_iter or time_limit"
         raise SolverError(f"{name} failed with status {program.status!r}{mend if limited else ''}")
-    return int(program.solver_stats.num_iters or 1)
+    return int(program.solver_stats.num_iters or 1), scaling is None or scaling.resolved
+
+
+def _unscaled(result: Any, name: str, scaling: Scaling) -> Any:
+    """What CVXPY reads of a solver's own kind of result, for the program before its scaling."""
+    if name == "scs":
+        info = result["info"] | {"pobj": scaling.cost * result["info"]["pobj"]}
+        return result | {
+            "x": scaling.primal(result["x"]),
+            "y": scaling.dual(result["y"]),
+            "info": info,
+        }
+    return SimpleNamespace(
+        x=scaling.primal(result.x),
+        z=scaling.dual(result.z),
+        obj_val=scaling.cost * result.obj_val,
+        status=result.status,
+        solve_time=result.solve_time,
+        iterations=result.iterations,
+    )
 
 
 def cone(task: Task, name: str) -> Iterator[Step]:

@@ -48,6 +48,12 @@ class Ledger:
         if self.time_limit is not None:
             positive_number(self.time_limit, "time_limit")
 
+    def restart(self, scale: float) -> None:
+        """Forget the map, to go on in other variables of this `scale`. The lower bound stays."""
+        self.lower *= self.scale / scale
+        self.scale = scale
+        self.upper = np.inf
+
     def offer_map(self, correction: Array, upper: float) -> None:
         if upper < self.upper:
             self.correction, self.upper = correction, upper

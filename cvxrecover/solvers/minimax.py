@@ -15,12 +15,15 @@ from cvxrecover._checks import (
 )
 from cvxrecover._threads import one_thread
 from cvxrecover.errors import InputError, warn
+from cvxrecover.solvers.additions import Additions
 from cvxrecover.solvers.baselines import plain_chambolle_pock, subgradient
 from cvxrecover.solvers.certificate import lower_bound, simplex
 from cvxrecover.solvers.choice import OURS, run_solvers, solver_name
+from cvxrecover.solvers.constrained import solve_with
+from cvxrecover.solvers.coordinates import open_problem
 from cvxrecover.solvers.ledger import Ledger, Progress
 from cvxrecover.solvers.problem import Problem
-from cvxrecover.solvers.program import Additions, ConeProgram, open_problem, solve_with
+from cvxrecover.solvers.program import ConeProgram
 from cvxrecover.solvers.solution import Solution
 from cvxrecover.solvers.step import Solver, Task
 from cvxrecover.solvers.working_set import first_set
@@ -59,9 +62,12 @@ def solve_minimax(
         max_iter, time_limit: Limits, the second in seconds. At one of them the best map so far
             is returned with its true gap, and a warning.
         progress: Called with each entry of the history as it is made.
-        start: An earlier `Solution`, or `(matrix, offset)`, to start from.
+        start: An earlier `Solution`, or `(matrix, offset)`, to start from. Not used with
+            `constraints`, `penalty` or `max_gain`.
         constraints, penalty: Functions of the CVXPY expressions `(matrix, offset)` that return a
-            list of convex constraints, and a convex term to add to the largest error.
+            list of convex constraints, and a convex term to add to the largest error. Write
+            them in the data's own units. Each constraint is checked on the map returned; if one
+            is broken, `converged` is False, and `note` and a warning say which.
         max_gain: A bound on the spectral norm of `matrix`.
         working_set: False gives the solver all J rows at once.
         precondition: False runs "chambolle-pock" or "subgradient" as the paper prints them: on
@@ -77,7 +83,12 @@ def solve_minimax(
     solution = solve(
         readings, targets, solver_name(solver), ledger, additions, start, working_set, precondition
     )
-    if not solution.converged:
+    if start is not None and additions:
+        warn("`start` has no effect with constraints, a penalty or max_gain; leave it out")
+    if not solution.converged and additions.custom:
+        stop = ledger.limit_reached() or "the best that it can reach"
+        warn(f"{solution.solver} stopped at {stop} and did not converge: {solution.note}")
+    elif not solution.converged:
         warn(shortfall(solution.solver, solution.gap, ledger))
     return solution
 
@@ -121,12 +132,13 @@ def solve(
             return _as_printed(problem, solver, initial, ledger)
         size = _set_size(problem) if working_set else len(problem)
         if additions:
-            rows, opened = first_set(problem, 40, size, ledger)[0], open_problem(problem)
-            ledger.scale = opened.scale
+            rows = np.arange(min(size, len(problem)))
+            if problem.least_squares_errors.any():  # the screening goes by these errors
+                rows = first_set(problem, 40, size, ledger)[0]
             names = ["clarabel", "scs"] if solver == "auto" else [solver]
-            if additions.max_gain is not None and sum(opened.fit.shape) > 60:
+            if additions.max_gain is not None and 1 + readings.shape[1] + targets.shape[1] > 60:
                 names.reverse()  # Clarabel's cost grows as the sixth power of that matrix cone
-            return solve_with(additions, opened, names, rows, ledger)
+            return solve_with(additions, problem, names, rows, ledger)
 
         errors = problem.least_squares_errors
         ledger.offer_map(np.zeros_like(problem.fit), float(np.sqrt(errors.max())))

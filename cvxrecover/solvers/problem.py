@@ -46,6 +46,12 @@ class Whitening:
     def rank(self) -> int:
         return self.transform.shape[1]
 
+    def whitened(self, matrix: Array) -> Array:
+        """The X with `transform @ X = matrix`, for a square `transform`."""
+        # Rows are equilibrated first, since each sensor may have its own unit.
+        rows = abs(self.transform).max(axis=1, keepdims=True)
+        return np.linalg.solve(self.transform / rows, matrix / rows)
+
     def design(self, readings: Array) -> Array:
         """Rows `a_j = (1, whitened readings)`."""
         return np.column_stack([np.ones(len(readings)), (readings - self.centre) @ self.transform])
