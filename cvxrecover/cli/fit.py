@@ -118,12 +118,10 @@ def fit(
         if search and method not in ("auto", "worst-case", "inversion"):
             warn(f"only the worst-case map is searched; {method} trains on samples of the range")
         data = inputs.load_snapshots(snapshots, field, mesh, snapshots_in, components, gaps, scale)
-        # By its name where it has one, so that the summary can name the norm.
-        named = inputs.named_product(product or ("euclidean" if data.product is None else None))
         options.update(
             snapshots=data.values,
             sensors=inputs.load_sensors(data, sensors),
-            product=named or inputs.load_product(data, product),
+            product=inputs.load_product(data, product),
             noise=inputs.load_noise(noise),
             layout=data.layout,
             units=inputs.load_units(units),

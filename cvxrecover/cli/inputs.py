@@ -152,13 +152,6 @@ def load_held_out(
     return read_snapshots(path, field, snapshots_in=snapshots_in, gaps=gaps or "keep", like=like)
 
 
-def named_product(product: str | None) -> str | None:
-    """The name of a product that the layout can assemble, or None for a file or the default."""
-    from cvxrecover.spaces.layout import PRODUCTS
-
-    return product.lower() if product is not None and product.lower() in PRODUCTS else None
-
-
 def load_units(options: list[str] | None) -> str | dict[str, str] | None:
     """What `fit` takes as `units`, from one UNITS or from NAME=UNITS for each field."""
     if not options:
@@ -172,7 +165,7 @@ def load_units(options: list[str] | None) -> str | dict[str, str] | None:
 
 
 def load_product(snapshots: "Snapshots", product: str | None) -> Any:
-    """None, weights or a matrix, with the fields' scales in it."""
+    """The name of a product that the layout has, or else one with the fields' scales in it."""
     from scipy import sparse
 
     from cvxrecover.io.arrays import is_vector, whole
@@ -183,7 +176,7 @@ def load_product(snapshots: "Snapshots", product: str | None) -> Any:
     if product is None and snapshots.product is None:
         product = "euclidean"
     if product is not None and product.lower() in PRODUCTS:
-        return layout.product(product.lower())
+        return product.lower()
     matrix = snapshots.product
     if product is not None:
         if not (Path(product).exists() or Path(product.rpartition(":")[0]).is_file()):

@@ -1,6 +1,5 @@
 """`cvxrecover place`: snapshots in, a sensor file and a picture out."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -97,7 +96,7 @@ def place(
 ) -> None:
     """Choose where sensors go, and say how many are needed."""
     from cvxrecover._atomic import atomic_path
-    from cvxrecover.estimators.sensor_study import LEAST_SNAPSHOTS, norm_name, study_sensors
+    from cvxrecover.estimators.sensor_study import LEAST_SNAPSHOTS, study_sensors
     from cvxrecover.io.sensor_table import read_sensors
     from cvxrecover.report.placement import placement_figure
     from cvxrecover.sensors.placement.placing import place_sensors
@@ -136,9 +135,6 @@ def place(
             sensors = place_sensors(data.values, count, progress=update, **options)
         else:
             study = study_sensors(data.values, count, progress=update, **asked, **options)
-            # The study got the product as a matrix, and only here is its name known.
-            kind = product or ("euclidean" if data.product is None else "stored")
-            study = replace(study, norm=norm_name(kind.lower(), layout))
             sensors = study.sensors
         update("drawing")
         with atomic_path(picture) as scratch:  # it appears only if the sensors are written too

@@ -301,10 +301,7 @@ def _basis_has_seen(held_out: Training, rows: Array, norms: Array) -> bool:
     """
     outside = np.linalg.norm(held_out.tails[rows])
     rounding = 100 * held_out.rounding * np.sqrt(len(rows))
-    if (
-        held_out.model is not None
-        or outside <= NOTICEABLE * np.linalg.norm(norms[rows]) + rounding
-    ):
+    if held_out.model is not None or outside <= NOTICEABLE * np.linalg.norm(norms[rows]) + rounding:
         return False
     if held_out.unseen is None or not held_out.unseen[rows].all():
         return True

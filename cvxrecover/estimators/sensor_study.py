@@ -19,13 +19,10 @@ from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.sensors.noise import as_noise
 from cvxrecover.sensors.placement.feasibility import Impossible
 from cvxrecover.sensors.placement.placing import Placer
-from cvxrecover.spaces.layout import Layout
 from cvxrecover.spaces.reduction import as_snapshots, read_blocks
 
 _MOST_POINTS = 12
 LEAST_SNAPSHOTS = 4
-_NORMS = {"euclidean": "the Euclidean norm", "l2": "the L² norm", "h1": "the H¹ norm"}
-_GIVEN_NORM = "the norm of the product given"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +32,7 @@ class SensorStudy:
     `curve[k]` is for k sensors, placed and trained without those snapshots, and `needed` is the
     smallest k found whose largest error is within `target`. `sensors` are placed with all
     snapshots, so their `errors`, and `without[name]` for the loss of one, may be a little low.
-    `norm` names the norm of the errors, such as "the L² norm".
+    `norm` names the norm of the errors, such as "L² norm".
     """
 
     sensors: Sensors
@@ -44,7 +41,7 @@ class SensorStudy:
     needed: int | None
     errors: Evaluation
     without: dict[str, Evaluation]
-    norm: str = _GIVEN_NORM
+    norm: str
 
     def summary(self) -> dict[str, Any]:
         """The figures as plain dictionaries and lists."""
@@ -71,7 +68,7 @@ class SensorStudy:
             f"Error against sensor count, estimated on {len(self.errors.errors)} snapshots that "
             "had no part in placement or training:",
             rows("sensors", self.curve),
-            f"All errors are in {self.norm}.",
+            f"All errors are in the {self.norm}.",
         ]
         if self.target is not None:
             answer = f"takes {self.needed} sensors" if self.needed else "was not reached"
@@ -156,18 +153,7 @@ def study_sensors(
         name: trial.errors(chosen, readings, lost) for lost, name in enumerate(sensors.names)
     }
     errors = trial.errors(chosen, readings)
-    norm = norm_name(product, placer.candidates.layout)
-    return SensorStudy(sensors, curve, target, needed, errors, without, norm)
-
-
-def norm_name(product: object, layout: Layout) -> str:
-    """The norm in words. A product given by its name includes the scales of the layout's fields."""
-    if product is None:
-        return _NORMS["euclidean"]
-    if not isinstance(product, str) or product not in _NORMS:
-        return _GIVEN_NORM
-    scaled = any(field.scale != 1 for field in layout.fields)
-    return _NORMS[product] + (" of the scaled fields" if scaled else "")
+    return SensorStudy(sensors, curve, target, needed, errors, without, placer.survey.norm)
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,12 +31,8 @@ class Setup:
         cls, size: int, sensors: Any, product: Any, layout: Any, representers: Any
     ) -> "Setup":
         layout = None if layout is None else Layout.of(layout, size)
-        name = ""
-        if isinstance(product, str) and (layout is not None or product == "euclidean"):
-            name = Layout.of(layout, size).norm_name(product)
-            product = Layout.of(layout, size).product(product)
         sensors = None if sensors is None else as_sensors(sensors, size)
-        product = as_product(product, size, factorise=representers is None, name=name)
+        product = as_product(product, size, layout, factorise=representers is None)
         if sensors is None:
             return cls(None, product, layout, None)
         if len(sensors) > _MOST_SENSORS:

@@ -57,7 +57,8 @@ class Folds:
         count = len(training)
         fold_count = _usual_fold_count(count, settings)
         spare = count - interpolation_size(training.readings)
-        if settings.split == "random" and 3 <= spare < count / 2:
+        regresses = settings.method not in ("one-space", "minimum-norm")
+        if regresses and settings.split == "random" and 3 <= spare < count / 2:
             finer = min(int(np.ceil(count / max(spare // 5, 1))), _MOST_FOLDS)
             if np.ceil(count / finer) <= spare / 3:
                 fold_count = max(fold_count, finer)

@@ -10,11 +10,11 @@ from cvxrecover.errors import InputError
 from cvxrecover.estimators.maps import AffineMap, Fit
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.training import Training
+from cvxrecover.solvers.additions import Additions
 from cvxrecover.solvers.certificate import Certificate, relative_gap
 from cvxrecover.solvers.choice import FASTEST
 from cvxrecover.solvers.ledger import Ledger, Progress
 from cvxrecover.solvers.minimax import shortfall, solve
-from cvxrecover.solvers.program import Additions
 from cvxrecover.solvers.robust import Perturbation, solve_robust
 from cvxrecover.solvers.solution import Solution
 

@@ -41,7 +41,9 @@ def plot_error_curve(study: SensorStudy, ax: Axes | None = None) -> Axes:
         ax.axhline(study.target, color="0.3", linestyle=":", label=f"target: {reached}")
     if 0 < 20 * min(e.rms_error for e in errors) < max(e.max_error for e in errors):
         ax.set_yscale("log")
-    ax.set(xlabel="sensors", ylabel=f"held-out error\nin {study.norm}", title="How many are needed")
+    ax.set(
+        xlabel="sensors", ylabel=f"held-out error\nin the {study.norm}", title="How many are needed"
+    )
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     ax.grid(True, alpha=0.3)
     ax.legend()
@@ -55,7 +57,9 @@ def plot_losses(study: SensorStudy, ax: Axes | None = None) -> Axes:
     ax.barh(range(len(ranked)), [errors.max_error for _, errors in ranked])
     ax.set_yticks(range(len(ranked)), [short_name(name) for name, _ in ranked], parse_math=False)
     ax.axvline(study.errors.max_error, color="#d62728", label="with all sensors")
-    ax.set(xlabel=f"largest held-out error without it\nin {study.norm}", title="Losing one sensor")
+    ax.set(
+        xlabel=f"largest held-out error without it\nin the {study.norm}", title="Losing one sensor"
+    )
     ax.set_ylim(len(ranked) - 0.4, -0.6)
     ax.locator_params(axis="x", nbins=5)
     ax.legend(loc="lower right")

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ class Noise:
     radius: float | None = None
     ball: float | None = None
 
-    @property
+    @cached_property
     def root(self) -> Array:
         """D (m, m) with `Dᵀ D` the covariance of typical noise."""
         levels = np.sqrt(self.covariance.diagonal())

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxrecover._checks import Array, one_of
 from cvxrecover.errors import InputError, warn
-from cvxrecover.solvers.additions import Additions, violations
+from cvxrecover.solvers.additions import violations
 from cvxrecover.solvers.certificate import lower_bound
 from cvxrecover.solvers.cone import cone_weights, error_cones, run_scaled
 from cvxrecover.solvers.coordinates import natural_sizes, target_range
@@ -18,8 +18,6 @@ from cvxrecover.solvers.solution import Solution
 
 if TYPE_CHECKING:
     import cvxpy
-
-__all__ = ["Additions", "ConeProgram"]
 
 LOOSE = (
     "there is no lower bound for the program with your constraints or penalty; `lower` holds "

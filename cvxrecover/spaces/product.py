@@ -10,6 +10,7 @@ from scipy.linalg import cho_solve, cholesky
 from cvxrecover._checks import Array, finite_sparse, real_array, require_finite
 from cvxrecover._records import record
 from cvxrecover.errors import InputError
+from cvxrecover.spaces.layout import Layout
 
 
 @record("product")
@@ -98,8 +99,18 @@ class Product:
         return {"gram": self.gram, "name": self.name}  # the factorisation cannot be copied
 
 
-def as_product(product: Any, size: int, *, factorise: bool = True, name: str = "") -> Product:
-    """None, n weights or an (n, n) matrix, checked against snapshots of `size` values."""
+def as_product(
+    product: Any, size: int, layout: Layout | None = None, *, factorise: bool = True
+) -> Product:
+    """None, n weights or an (n, n) matrix, checked against snapshots of `size` values.
+
+    With a `layout`, it may also be the name of one of its products.
+    """
+    name = ""
+    if isinstance(product, str) and (layout is not None or product == "euclidean"):
+        layout = Layout.of(layout, size)
+        name = layout.norm_name(product)
+        product = layout.product(product)
     if product is None:
         return Product()
     if isinstance(product, Product):

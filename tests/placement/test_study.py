@@ -80,10 +80,10 @@ def test_plots_draw_the_figures_on_the_axes_given():
 @pytest.mark.parametrize(
     ("product", "norm"),
     [
-        (None, "the Euclidean norm"),
-        ("l2", "the L² norm"),
-        ("h1", "the H¹ norm"),
-        (SIZES, "the norm of the product given"),
+        (None, "Euclidean norm"),
+        ("l2", "L² norm"),
+        ("h1", "H¹ norm"),
+        (SIZES, "norm of the given weights"),
     ],
 )
 def test_text_and_plots_name_the_norm(product, norm):

@@ -108,9 +108,7 @@ class Placer:
             raise InputError(f"modes is an option of qr and inf-sup, not of {method}")
         modes = None if modes is None else whole_number(modes, "modes")
         size = snapshots.shape[1]
-        if isinstance(product, str) and layout is not None:
-            product = Layout.of(layout, size).product(product)
-        product = as_product(product, size)
+        product = as_product(product, size, layout)
         offered = Candidates.of(candidates, installed, Layout.of(layout, size))
         levels, shares = offered.levels(noise)
         rows, rules = as_rules(offered, **constraints)

@@ -28,7 +28,8 @@ class Survey:
 
     Up to a constant, the c candidates read `coordinates[j] @ functionals.T`, plus the sensors'
     `noise` (c,), plus an error of variance `doubt` (c,) that stands for tails and rounding.
-    `rounding` (c,) is the error with which the snapshots store each reading.
+    `rounding` (c,) is the error with which the snapshots store each reading. `norm` names
+    the norm of the coordinates.
     """
 
     coordinates: Array
@@ -37,6 +38,7 @@ class Survey:
     noise: Array
     doubt: Array
     rounding: Array
+    norm: str
 
     @classmethod
     def of(
@@ -67,14 +69,16 @@ class Survey:
         noise = levels + shares * np.sqrt(variances + means**2)
         precision = np.where(is_single, _SINGLE_ROUNDING, _DOUBLE_ROUNDING)
         rounding = abs(matrix) @ (precision * abs(space.origin))
-        return cls(coordinates, reduction.tails, functionals, noise, doubt, rounding)
+        return cls(
+            coordinates, reduction.tails, functionals, noise, doubt, rounding, product.norm_name
+        )
 
     def of_rows(self, rows: Array) -> "Survey":
         return replace(self, coordinates=self.coordinates[rows], tails=self.tails[rows])
 
     def of_candidates(self, which: Array) -> "Survey":
         parts = self.functionals[which], self.noise[which], self.doubt[which], self.rounding[which]
-        return Survey(self.coordinates, self.tails, *parts)
+        return Survey(self.coordinates, self.tails, *parts, self.norm)
 
     def moments(self, weights: Array | None = None) -> Moments:
         """In the POD basis of the snapshots, which `weights` (J,) of sum 1 may weigh unequally."""
