@@ -11,6 +11,7 @@ from cvxrecover.estimators.trained import Trained
 REAL_SENSOR = 1e-3
 # The correlation of neighbouring errors from which snapshots look like a time series.
 _CORRELATED = 0.5
+_POOR_COVERAGE = 0.9
 _ROWS_EXAMINED = 2000
 
 
@@ -27,6 +28,12 @@ def next_steps(report: dict[str, Any], trained: Trained) -> list[str]:
         steps.append(
             "Neighbouring snapshots have similar errors. If they are steps in time, fit again "
             "with split='block' (--split block), or these errors are too small."
+        )
+    least = min(held_out.get("coverage_by_block", [1]))
+    if held_out["split"] == "block" and least < _POOR_COVERAGE:
+        steps.append(
+            f"In one time block the 95% bound held for only {least:.0%} of the steps, so expect "
+            "such periods; check it on later data with evaluate."
         )
     if report["noise"] is None and sensitivity["doubling_share"] < 10 * REAL_SENSOR:
         steps.append(

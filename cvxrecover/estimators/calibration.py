@@ -10,6 +10,7 @@ from cvxrecover._blocks import blocks, squared_rows
 from cvxrecover._checks import Array
 from cvxrecover._records import record
 from cvxrecover.estimators import conformal
+from cvxrecover.estimators.instability import UNSTABLE
 from cvxrecover.estimators.maps import Map
 from cvxrecover.estimators.splits import time_blocks
 from cvxrecover.estimators.training import Training
@@ -22,7 +23,6 @@ _RESIDUALS_KEPT = 5000
 _ENTRIES_EXAMINED = 64
 # What the basis leaves out matters from this fraction of the error on.
 NOTICEABLE = 0.05
-_UNSTABLE = 0.5
 # Fewer groups than this do not show how much groups can differ.
 _FEW_GROUPS = 8
 # A short series hides its own slow changes, so its count of independent errors is too high.
@@ -186,7 +186,7 @@ class Calibration:
     def caveats(self, level: float) -> list[str]:
         """Why bounds at this level may be too small."""
         caveats = []
-        if self.instability > _UNSTABLE:
+        if self.instability > UNSTABLE:
             caveats.append(
                 "the map changes more than it should when a few snapshots are left out, as happens "
                 "with about as many snapshots or runs as sensors. Its error bounds are widened "

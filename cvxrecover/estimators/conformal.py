@@ -47,10 +47,12 @@ def bound_index(errors: Array, blocks: Array | None, level: float) -> int:
     plain = conformal_index(count, level)
     if blocks is None:
         return plain
-    differing = [row for row in errors if blocks_differ(row, blocks)]
-    if not differing:
+    varying = errors[np.ptp(errors, axis=1) > 0]
+    differing = sum(blocks_differ(row, blocks) for row in varying)
+    # Among many rows, some seem to differ by chance.
+    if differing <= 2 * _SIGNIFICANCE * len(varying):
         return plain
-    needed = np.concatenate([_levels_needed(row, blocks) for row in differing])
+    needed = np.concatenate([_levels_needed(row, blocks) for row in varying])
     raised = np.quantile(needed, level, method="higher")
     return int(np.clip(math.ceil((count + 1) * raised - 1e-9) - 1, plain, count - 1))
 

@@ -20,6 +20,8 @@ from cvxrecover.estimators.splits import Fold, interpolation_size
 
 # A final map with this much more gain than the typical fold map is examined too.
 _SUSPICIOUS_GAIN = 1.5
+# Differences above this fraction of the fold maps' errors make the bounds rough.
+UNSTABLE = 0.5
 
 
 class Instability:
@@ -30,15 +32,20 @@ class Instability:
         self._settings = settings
         self._readings = folds[0].whole.readings
         self._deviations = self._readings.std(axis=0)
+        peak = interpolation_size(self._readings)
         smallest_fold = len(self._readings) - max(len(fold.rows) for fold in folds)
-        self._folds_interpolate = smallest_fold <= interpolation_size(self._readings)
+        self._folds_interpolate = smallest_fold <= peak
+        # Runs whose snapshots are much alike count as one snapshot each.
+        groups = folds[0].whole.groups
+        self._runs_near_peak = groups is not None and peak / 2 < len(np.unique(groups)) < 1.2 * peak
 
     def differences(self, final: Map, fold_maps: Sequence[Map]) -> list[Array] | None:
         """For each fold, `final(w) - fold(w)` (k, r) at as many new readings as it holds out.
 
         None if the fold maps resemble the final map, so that their errors can stand for its own.
         """
-        if not self._folds_interpolate and not self._has_more_gain(final, fold_maps):
+        suspect = self._folds_interpolate or self._runs_near_peak
+        if not suspect and not self._has_more_gain(final, fold_maps):
             return None
         differences = []
         squared_errors = 0.0
@@ -48,8 +55,11 @@ class Instability:
             squared_errors += (fold.held_out.errors(fold_map) ** 2).sum()
         # Away from the peak the final map is the better one, and a difference up to the size of
         # the fold maps' own errors is no sign of trouble.
-        dominant = sum(squared_rows(part).sum() for part in differences) > squared_errors
-        return differences if self._folds_interpolate or dominant else None
+        ratio = np.sqrt(
+            sum(squared_rows(part).sum() for part in differences) / (squared_errors or 1)
+        )
+        least = UNSTABLE if self._runs_near_peak else 1.0
+        return differences if self._folds_interpolate or ratio > least else None
 
     def errors(self, final: Map, fold_maps: Sequence[Map]) -> Array:
         """The fold maps' held-out errors, widened to stand for those of `final`."""
@@ -61,7 +71,7 @@ class Instability:
         return np.sqrt(errors**2 + squared_rows(np.vstack(differences)))
 
     def _has_more_gain(self, final: Map, fold_maps: Sequence[Map]) -> bool:
-        """Few runs of many similar snapshots have the same peak, which shows in the gain."""
+        """A slow time series has the same peak, which shows in the gain."""
         gains = []
         for candidate in (final, *fold_maps):
             if not isinstance(candidate, AffineMap):

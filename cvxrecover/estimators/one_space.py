@@ -46,7 +46,8 @@ class Family:
     """The maps of the nested spaces V_0, V_1, ..., as far as the sensors can see all of each."""
 
     def __init__(self, training: Training, settings: Settings) -> None:
-        axes = observed(_functionals(training))[0]
+        self._observed = observed(_functionals(training))
+        axes = self._observed[0]
         self.training, self.noise = training, settings.noise
         most = min(len(axes), settings.rank or len(axes))
         self.vectors = training.basis(settings.basis, most, settings.centred).vectors
@@ -71,7 +72,9 @@ class Family:
         return float(1 / max(cosines.min(initial=1), 1e-300))
 
     def map(self, dimension: int) -> AffineMap:
-        return one_space_map(self.training, self.vectors[:dimension], self.origin, self.noise)
+        return one_space_map(
+            self.training, self.vectors[:dimension], self.origin, self.noise, self._observed
+        )
 
     def maps(self, dimensions: list[int]) -> list[AffineMap]:
         """The last map stands in for any that these snapshots cannot give."""
@@ -85,16 +88,20 @@ class Family:
 
 
 def one_space_map(
-    training: Training, vectors: Array, origin: Array, noise: Noise | None = None
+    training: Training,
+    vectors: Array,
+    origin: Array,
+    noise: Noise | None = None,
+    observation: tuple[Array, Array] | None = None,
 ) -> AffineMap:
     """Recovery with the space `origin + span(vectors)`, for orthonormal `vectors` (n, r).
 
     It fits the readings in the space by least squares, and adds the part of W that is left. With
     noise, that part is a random field of the size seen in training, which competes with the noise
-    to explain the misfit: generalised least squares.
+    to explain the misfit: generalised least squares. `observation` spares computing `observed`.
     """
     functionals = _functionals(training)
-    axes, whiten = observed(functionals)
+    axes, whiten = observation or observed(functionals)
     update = axes
     if noise is not None:
         rest = training.coordinates - origin

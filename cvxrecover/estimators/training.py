@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -103,7 +104,7 @@ class Training:
         ]
         return np.sqrt(np.concatenate(inside) + self.tails**2)
 
-    @property
+    @cached_property
     def rounding(self) -> float:
         """Errors below this are rounding."""
         spread = np.sqrt(squared_rows(self.coordinates).max())
