@@ -118,15 +118,16 @@ def _with_coverage(
     by_block = None
     if trained.settings.split == "block" and count >= _LEAST_FOR_BLOCKS:
         by_block = conformal.coverage_by_block(covered, time_blocks(count))
-    if covered.mean() < 1 - min(2 * (1 - level), 1.1 - level) and (
-        bdtr(covered.sum(), count, level) < _CHANCE
-    ):
-        warn(
+    far_below = covered.mean() < 1 - min(2 * (1 - level), 1.1 - level)
+    if far_below and bdtr(covered.sum(), count, level) < _CHANCE:
+        message = (
             f"only {covered.mean():.0%} of these {count} errors are within the {100 * level:g}% "
             "bound, so it does not hold for states like these. They differ from the training "
-            "snapshots, or their readings have more noise than was given, or the snapshots are "
-            "a time series or runs and need split='block' or groups"
+            "snapshots, or their readings have more noise than was given"
         )
+        if trained.settings.split == "random":
+            message += ". Snapshots that are a time series or runs need split='block' or groups"
+        warn(message)
     return replace(evaluation, bounds=bounds, coverage_by_block=by_block)
 
 

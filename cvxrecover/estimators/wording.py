@@ -32,8 +32,8 @@ def opening(report: Report) -> list[Line]:
         lines.append(("Without sensors", "; ".join(parts)))
     else:
         lines.append(("Error", "not known: there are too few snapshots to hold any out"))
-    if report["next_steps"]:
-        lines.append(("Next", " ".join(report["next_steps"])))
+    for number, step in enumerate(report["next_steps"]):
+        lines.append(("" if number else "Next", step))
     return lines
 
 
