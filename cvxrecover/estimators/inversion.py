@@ -6,6 +6,7 @@ open. The inverse of the final normal matrix gives the parameters' uncertainty.
 """
 
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from cvxrecover.estimators.maps import AffineMap, Fit, Map
 from cvxrecover.estimators.mean_square import Regression
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.training import Training, observed
+from cvxrecover.parametric.reduced import ReducedModel
 
 _PRIOR = 1 / np.sqrt(12)  # the standard deviation of a uniform number between 0 and 1
 _RESTARTS = 4
@@ -26,7 +28,7 @@ UNEXPLAINED = (
     "did not converge to parameters that explain them within the noise; the state may lie "
     "outside the box, or the noise be larger than given"
 )
-UNIDENTIFIED = "leave some parameters unidentified; see their standard deviations"
+UNIDENTIFIED = "leave some parameters unidentified ({names}); see their standard deviations"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +72,11 @@ class InversionMap(Map):
                         if best[0] <= self.tolerated:
                             break
                 misfits[row], parameters[row], deviations[row], solutions[row] = best
+        unidentified = _unidentified(deviations, low, high)
+        names = _named(training.model, unidentified.any(axis=0))
         caveats = {
             UNEXPLAINED: misfits > self.tolerated,
-            UNIDENTIFIED: _unidentified(deviations, low, high).any(axis=1),
+            UNIDENTIFIED.format(names=names): unidentified.any(axis=1),
         }
         coordinates = training.of_solutions(parameters, solutions).coordinates
         return Estimates(parameters, deviations, coordinates, caveats)
@@ -130,11 +134,11 @@ def fit_inversion(training: Training, settings: Settings) -> Fit:
     guess = Regression(towards, Settings(noise=settings.noise)).map()
     recover = InversionMap(guess, whiten, float(tolerated), training)
     deviations = np.median(recover.estimate(training.readings[:5]).deviations, axis=0)
-    open_ones = np.flatnonzero(_unidentified(deviations, *training.model.bounds))
+    unidentified = _unidentified(deviations, *training.model.bounds)
     caveats: tuple[str, ...] = ()
-    if len(open_ones):
+    if unidentified.any():
         caveats = (
-            f"parameters {', '.join(map(str, open_ones))} (counted from 0) cannot be identified "
+            f"parameters {_named(training.model, unidentified)} cannot be identified "
             f"from these {training.readings.shape[1]} sensors: the readings do not halve their "
             "uncertainty, so their estimates lean toward the middle of the box",
         )
@@ -143,3 +147,8 @@ def fit_inversion(training: Training, settings: Settings) -> Fit:
 
 def _unidentified(deviations: Array, low: Array, high: Array) -> Array:
     return deviations > 0.5 * _PRIOR * (high - low)
+
+
+def _named(model: ReducedModel, chosen: Array) -> str:
+    """The names of the parameters in the mask `chosen` (d,), as one text."""
+    return ", ".join(compress(model.parameter_names, chosen))

@@ -1,5 +1,6 @@
 """A `ParametricSystem` as the source of snapshots, through its reduced model."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -7,24 +8,31 @@ import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover._threads import one_thread
+from cvxrecover.errors import warn
 from cvxrecover.estimators.maps import AffineMap, Fit
+from cvxrecover.estimators.mean_square import Regression
+from cvxrecover.estimators.refinement import Discrepancy, Refinement
+from cvxrecover.estimators.schedule import LEAST_HELD_OUT
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.sources import Reduced, Setup
 from cvxrecover.estimators.trained import Trained
 from cvxrecover.estimators.training import Training
-from cvxrecover.estimators.whole_box import Audit, worst_parameters
+from cvxrecover.estimators.whole_box import Audit, covering, worst_parameters
 from cvxrecover.estimators.worst_case import worst_errors
-from cvxrecover.parametric.box import corners_and_interior, uniform
-from cvxrecover.parametric.reduced import reduce_system
+from cvxrecover.parametric.box import uniform
+from cvxrecover.parametric.greedy import solve_until
 from cvxrecover.parametric.system import ParametricSystem
-from cvxrecover.solvers.certificate import relative_gap
 from cvxrecover.spaces.reduction import Space
 
-_SAMPLES = 1000
-_CHECKS = 12
 HELD_OUT = 60
+_SAMPLES = 1000
+# Of a search's worst points, so many are solved in full, and so many start the next search.
+_CONFIRMED = 8
+_CARRIED_OVER = 1000
+_SLOW_METHODS = ("worst-case", "kernel", "piecewise", "inversion")
 
 
+@one_thread()
 def train_on_system(
     system: ParametricSystem,
     setup: Setup,
@@ -32,98 +40,154 @@ def train_on_system(
     settings: Settings,
     held: int,
 ) -> Trained:
-    """Reduce the system and train on it. `settle` adds the noise, which may depend on readings."""
-    reduced = from_system(system, setup, settings, held)
-    trained = Trained.of(reduced, settle(reduced.training))
-    if settings.method != "worst-case":
-        return trained
-    fit = confirmed(trained.fit, system, setup, trained.space, trained.settings)
-    return replace(trained, fit=fit)
+    """Reduce the system and train on it, until the model is accurate beside the map's error.
 
-
-@one_thread()
-def from_system(
-    system: ParametricSystem,
-    setup: Setup,
-    settings: Settings,
-    held: int,
-    extra: Array | None = None,
-) -> Reduced:
-    """Uniform samples of the reduced model to train on, and `held` full solves to calibrate on.
-
-    The first vectors of the space are the reduced model's; it also holds the rows of `extra`.
+    `settle` adds the noise, which may depend on readings. `held` full solves calibrate the bounds.
     """
-    rng = np.random.default_rng([settings.seed, 5])
-    model, basis = reduce_system(system, setup.product, rng, settings.tell)
-    origin = np.zeros(system.size) if system.offset is None else system.offset
-    basis.include(np.vstack([setup.spanned(settings), origin, *([] if extra is None else extra)]))
-    space = Space(origin, np.ascontiguousarray(basis.vectors), setup.product)
+    refinement = Refinement(system, setup, settings, held)
+    rng = np.random.default_rng([settings.seed, 9])
+    samples = uniform(system.bounds, max(_SAMPLES, 20 * len(setup.sensors)), rng)
+    training = refinement.reduced_solves(samples)
+    settings = settle(training)
+    if _refined_for_least_squares(refinement, training, settings):
+        training = refinement.reduced_solves(samples)
 
-    settings.tell("checking the reduced model against full solves")
-    points = np.vstack(
-        [corners_and_interior(model.bounds, _CHECKS, rng), uniform(model.bounds, held, rng)]
+    schedule = refinement.schedule
+    while True:
+        started = time.perf_counter()
+        reduced = Reduced(refinement.space, np.zeros(system.size), training)
+        trained = Trained.of(reduced, schedule.hurried(settings))
+        worst = _worst_found(trained)
+        refinement.check_at(worst[:_CONFIRMED], schedule.held_out_deadline())
+        discrepancy = _discrepancy(refinement, trained)
+        # A larger model is of use only if there is time to train on it.
+        deadline = schedule.after(1) - (time.perf_counter() - started)
+        if not refinement.refine(discrepancy, deadline):
+            break
+        training = refinement.reduced_solves(np.vstack([samples, worst[:_CARRIED_OVER]]))
+    return _calibrated(replace(trained, settings=settings), refinement, discrepancy, held)
+
+
+def _refined_for_least_squares(
+    refinement: Refinement, training: Training, settings: Settings
+) -> bool:
+    """Before a slow method, refine for the mean-square map, whose needs are much the same.
+
+    Returns whether the model has changed.
+    """
+    limited_gain = settings.model_error or settings.max_gain
+    if settings.method not in _SLOW_METHODS or limited_gain:
+        return False
+    assert training.parameters is not None
+    changed = False
+    while True:
+        recover = Regression(training, settings).map()
+        discrepancy = refinement.discrepancy(recover, settings)
+        if not refinement.refine(discrepancy, refinement.reduction_deadline):
+            return changed
+        changed = True
+        training = refinement.reduced_solves(training.parameters)
+
+
+def _worst_found(trained: Trained) -> Array:
+    """The parameters (k, d) that a search has kept, the worst first. Other methods have none."""
+    points = trained.training.parameters
+    assert points is not None
+    if trained.settings.method != "worst-case":
+        return points[:0]
+    return points[np.argsort(-worst_errors(trained.affine, trained.training, trained.settings))]
+
+
+def _discrepancy(refinement: Refinement, trained: Trained) -> Discrepancy:
+    settings = trained.settings
+    discrepancy = refinement.discrepancy(trained.fit.map, settings)
+    if settings.method != "inversion" or settings.noise is not None:
+        return discrepancy
+    # Without noise, an inversion can have no error but the model's, and no model would be good
+    # enough. It is held to a fraction of the mean-square map's error instead.
+    affine = refinement.discrepancy(Regression(trained.training, settings).map(), settings)
+    return replace(discrepancy, errors=np.maximum(discrepancy.errors, affine.errors))
+
+
+def _calibrated(
+    trained: Trained, refinement: Refinement, discrepancy: Discrepancy, held: int
+) -> Trained:
+    """Add the held-out solves, and what all full solves say of the finished map.
+
+    They are drawn only now, so that neither the model nor the map depends on them.
+    """
+    system = refinement.system
+    schedule = refinement.schedule
+    trained.settings.tell("solving for the error bounds")
+    points = uniform(system.bounds, held, np.random.default_rng([trained.settings.seed, 7]))
+    fields = solve_until(system, points, schedule.held_out_deadline(), LEAST_HELD_OUT)
+    points = points[: len(fields)]
+    held_out = refinement.full_solves(points, fields)
+    # The bounds speak of uniform parameters, so the checks on the boundary need not widen them.
+    slack = abs(refinement.space.encode(fields)[1]).max(axis=0)
+
+    solves = refinement.full_solves(
+        np.vstack([refinement.points, points]), np.vstack([refinement.fields, fields])
     )
-    full, slack = _solved(system, points, setup, space)
-    misfits = full.coordinates - full.of_solutions(points, model.solve(points)).coordinates
-    errors = np.hypot(np.linalg.norm(misfits, axis=1), full.tails)
-    samples = uniform(model.bounds, max(_SAMPLES, 20 * len(setup.sensors)), rng)
-    training = replace(
-        full,
-        model=model,
-        model_misfits=misfits[:_CHECKS],
-        reduced_error=float(errors[:_CHECKS].max()),
-    )
-    training = training.of_solutions(samples, model.solve(samples))
     details = {
-        "reduced_size": model.size,
-        "reduced_error": float(errors.max()),
-        "full_solves_checked": len(points),
+        "reduced_size": refinement.greedy.model.size,
+        "reduced_error": float(refinement.model_errors(solves)[1].max()),
+        "reduced_effect": float(discrepancy.changes.max()),
+        "full_solves_checked": len(solves),
+        "parameter_names": tuple(system.names),
     }
-    spread = np.linalg.norm(training.coordinates.std(axis=0))
-    caveats: tuple[str, ...] = ()
-    if errors.max() > 1e-2 * spread + training.rounding:
-        caveats = (
-            f"the reduced model of {model.size} vectors errs by {errors.max():.2g}, where the "
-            f"solutions vary by {spread:.2g}; what is said of the box holds only up to that",
-        )
-    held_out = full.of_rows(np.arange(_CHECKS, len(points))) if held else None
-    return Reduced(space, slack, training, held_out, details, caveats)
+    fit = trained.fit
+    caveats = (*refinement.caveats(discrepancy), *fit.caveats)
+    fit = replace(fit, details=fit.details | details, caveats=caveats)
+    if trained.settings.method == "worst-case":
+        fit = _confirmed(fit, solves, trained.settings)
+    fit = replace(fit, caveats=(*fit.caveats, *schedule.caveats(len(fields), held)))
+    return replace(trained, slack=slack, held_out=held_out, fit=fit)
 
 
-def confirmed(
-    fit: Fit, system: ParametricSystem, setup: Setup, space: Space, settings: Settings
-) -> Fit:
-    """A searched map, with its error at the worst parameters worked out by a full solve."""
-    assert isinstance(fit.map, AffineMap) and fit.certificate is not None
-    worst = _solved(system, fit.details["worst_parameters"][None], setup, space)[0]
-    error = float(worst_errors(fit.map, worst, settings)[0])
-    upper = max(error, fit.certificate.upper)
-    gap = fit.certificate.gap and relative_gap(upper, fit.certificate.lower)
-    details = fit.details | {"confirmed_error": error}
-    return replace(fit, certificate=replace(fit.certificate, upper=upper, gap=gap), details=details)
+def _confirmed(fit: Fit, solves: Training, settings: Settings) -> Fit:
+    """A searched fit with the largest of its errors on full `solves`, and the place of that."""
+    assert isinstance(fit.map, AffineMap) and solves.parameters is not None
+    errors = worst_errors(fit.map, solves, settings)
+    details = {
+        "confirmed_error": float(errors.max()),
+        "worst_parameters": solves.parameters[errors.argmax()],
+    }
+    return covering(replace(fit, details=fit.details | details), solves, settings)
 
 
 @one_thread()
 def audit_system(
-    system: ParametricSystem, setup: Setup, settings: Settings, decoded: AffineMap
+    system: ParametricSystem, setup: Setup, settings: Settings, decoded: AffineMap, suspects: Array
 ) -> Audit:
-    """Search the box for the largest error of a map from readings to whole fields."""
-    reduced = from_system(system, setup, settings, 0, np.vstack([decoded.matrix, decoded.value]))
-    space = reduced.space
-    matrix = setup.product.apply(decoded.matrix) @ space.basis.T
-    recover = AffineMap(matrix, decoded.centre, space.encode(decoded.value[None])[0][0])
-    parameters, tried = worst_parameters(recover, reduced.training, settings)
-    worst = _solved(system, parameters[None], setup, space)[0]
-    return Audit(float(worst_errors(recover, worst, settings)[0]), parameters, tried)
+    """Search the box for the largest error of a map from readings to whole fields.
+
+    The result is the largest error on any full solve made here, those at `suspects` (k, d) too.
+    """
+    settings = replace(settings, time_limit=None)  # that was the limit of the fit
+    spanned = np.vstack([decoded.matrix, decoded.value])
+    refinement = Refinement(system, setup, settings, extra=spanned)
+    samples = uniform(system.bounds, _SAMPLES, np.random.default_rng([settings.seed, 9]))
+    worst = suspects
+    while True:
+        recover = _encoded(decoded, refinement.space)
+        # A search is slow, so it waits for a model that passes the other checks.
+        if refinement.refine(refinement.discrepancy(recover, settings)):
+            continue
+        starts = refinement.reduced_solves(np.vstack([samples, worst[:_CARRIED_OVER]]))
+        worst = worst_parameters(recover, starts, settings)
+        refinement.check_at(np.vstack([worst[:_CONFIRMED], suspects]))
+        discrepancy = refinement.discrepancy(recover, settings)
+        if not refinement.refine(discrepancy):
+            break
+    for caveat in refinement.caveats(discrepancy):
+        warn(f"the audit may have missed larger errors, since {caveat}")
+    solves = refinement.full_solves(refinement.points, refinement.fields)
+    errors = worst_errors(recover, solves, settings)
+    return Audit(float(errors.max()), refinement.points[errors.argmax()], len(worst))
 
 
-def _solved(
-    system: ParametricSystem, points: Array, setup: Setup, space: Space
-) -> tuple[Training, Array]:
-    """Full solves in coordinates, and the largest entries (n,) of what the space leaves of them."""
-    fields = np.array([system.solve(y) for y in points])
-    coordinates, rest = space.encode(fields)
-    tails = np.sqrt(setup.product.squared_norms(rest))
-    return setup.training(space, setup.sensors.measure(fields), coordinates, tails), abs(rest).max(
-        axis=0
-    )
+def _encoded(decoded: AffineMap, space: Space) -> AffineMap:
+    """A map to whole fields as a map to coordinates, in a space that holds all its results."""
+    matrix = space.product.apply(decoded.matrix) @ space.basis.T
+    return AffineMap(matrix, decoded.centre, space.encode(decoded.value[None])[0][0])

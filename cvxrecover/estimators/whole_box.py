@@ -1,8 +1,6 @@
 """The worst case over a whole parameter box: search, add, refit. An audit only searches."""
 
-import time
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +11,7 @@ from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.training import Training
 from cvxrecover.estimators.worst_case import certify, fit_worst_case, perturbation_of, worst_errors
 from cvxrecover.parametric.search import Objective, Search
+from cvxrecover.solvers.certificate import relative_gap
 from cvxrecover.solvers.perturbation import worst_noise
 
 _MOST_ROUNDS = 100
@@ -20,6 +19,8 @@ _MOST_ROUNDS = 100
 # Each of them looks harder than the last.
 _QUIET_ROUNDS = 4
 _KEPT = 2000
+# Errors below this many times `Training.rounding` are not worth a warning.
+NEGLIGIBLE = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,26 +37,46 @@ class Audit:
 
 def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
     """The worst-case map over the box of `training.model`, and the snapshots that decide it."""
-    search, tol = _search(training, settings), settings.tol or 2e-2
-    inner = settings.inner(tol=tol / 3 if settings.perturbed else min(tol / 3, 1e-5))
+    settings = replace(settings, started=settings.clock_start)
+    search = _search(training, settings)
+    tol = settings.tol or 2e-2
+    inner = settings.inner(
+        tol=tol / 3 if settings.perturbed else min(tol / 3, 1e-5), time_limit=settings.time_limit
+    )
     inner = inner if settings.solver == "auto" else replace(inner, solver=settings.solver)
-    deadline = settings.clock_start + (settings.time_limit or np.inf)
-    pool, quiet, rounds = _pool(training, search), 0, 0
-    while quiet < _QUIET_ROUNDS and rounds < (settings.max_iter or _MOST_ROUNDS):
-        if not quiet:
-            fit: Any = fit_worst_case(pool, inner)
-        search.explore(_objective(fit.map, training, settings), 1 + quiet)
-        pool, rounds = _pool(training, search), rounds + 1
-        certificate = certify(fit.map, pool, settings, fit.certificate)
-        quiet = quiet + 1 if certificate.gap <= tol else 0
+    pool = _pool(training, search)
+    fit = fit_worst_case(pool, inner)
+    quiet = 0
+    rounds = 0
+    while True:
+        search.explore(_objective(_affine(fit), training, settings), 1 + quiet)
+        pool = _pool(training, search)
+        rounds += 1
+        assert fit.certificate is not None
+        certificate = certify(_affine(fit), pool, settings, fit.certificate)
+        closed = certificate.gap <= tol or certificate.upper <= 10 * training.rounding
+        quiet = quiet + 1 if closed else 0
         settings.tell(
             f"search {rounds}: found {certificate.upper:.4g}, bound {certificate.lower:.4g}"
         )
-        if time.perf_counter() > deadline:
+        out_of_time = search.out_of_time
+        if out_of_time or quiet == _QUIET_ROUNDS or rounds == (settings.max_iter or _MOST_ROUNDS):
             break
-    order = np.argsort(-worst_errors(fit.map, pool, settings))
+        if not quiet:
+            refitted = fit_worst_case(pool, inner)
+            out_of_time = search.out_of_time
+            if out_of_time:  # an unfinished map that no search has tried is of no use
+                break
+            fit = refitted
+    order = np.argsort(-worst_errors(_affine(fit), pool, settings))
     caveats = fit.caveats if settings.solver != "auto" else ()
-    if not quiet:
+    if out_of_time:
+        caveats += (
+            f"the search stopped at its limit, time_limit={settings.time_limit:g}, after {rounds} "
+            f"rounds and with a gap of {certificate.gap:.2g}. The box may hold larger errors than "
+            "it found; allow more time",
+        )
+    elif not quiet:
         caveats += (
             f"the search stopped at its limit after {rounds} rounds, with a gap of "
             f"{certificate.gap:.2g} between the largest error found and the lower bound",
@@ -71,22 +92,58 @@ def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
     return kept, Fit(fit.map, "worst-case", certificate, details, caveats=caveats)
 
 
-def worst_parameters(
-    recover: AffineMap, training: Training, settings: Settings
-) -> tuple[Array, int]:
-    """Search a fixed map until its largest error stands, and count the parameters tried."""
-    search, objective = _search(training, settings), _objective(recover, training, settings)
-    largest, quiet = 0.0, 0
+def covering(fit: Fit, solves: Training | None, settings: Settings) -> Fit:
+    """A searched fit whose `upper` is not below its error on any of the full `solves`.
+
+    The map stays as it is, so the solves may be held-out ones. Other fits are returned unchanged.
+    """
+    certificate = fit.certificate
+    if solves is None or certificate is None or certificate.scope != "found":
+        return fit
+    errors = worst_errors(_affine(fit), solves, settings)
+    upper = float(errors.max())
+    if upper <= certificate.upper:
+        return fit
+    details = fit.details | {"largest_found": upper}
+    if solves.parameters is not None:
+        details["worst_parameters"] = solves.parameters[errors.argmax()]
+    negligible = upper <= NEGLIGIBLE * solves.rounding
+    caveats = fit.caveats
+    if upper > 1.2 * certificate.upper and not negligible:
+        caveats += (
+            f"a full solve errs by {upper:.3g}, where the search had found at most "
+            f"{certificate.upper:.3g}. The certificate gives the larger figure, and the box may "
+            "hold still larger errors; an audit with a `budget` of solves looks for them",
+        )
+    gap = certificate.gap if negligible else relative_gap(upper, certificate.lower)
+    certificate = replace(certificate, upper=upper, gap=gap)
+    return replace(fit, certificate=certificate, details=details, caveats=caveats)
+
+
+def worst_parameters(recover: AffineMap, training: Training, settings: Settings) -> Array:
+    """Search a fixed map until its largest error stands. Returns all points, the worst first."""
+    search = _search(training, settings)
+    objective = _objective(recover, training, settings)
+    largest = 0.0
+    quiet = 0
     while quiet < _QUIET_ROUNDS:
         errors = search.explore(objective, 1 + quiet)
         quiet = quiet + 1 if errors.max() <= largest * (1 + 1e-3) + training.rounding**2 else 0
         largest = errors.max()
-    return search.points[errors.argmax()], len(errors)
+    return search.points[np.argsort(-errors)]
+
+
+def _affine(fit: Fit) -> AffineMap:
+    assert isinstance(fit.map, AffineMap)
+    return fit.map
 
 
 def _search(training: Training, settings: Settings) -> Search:
     assert training.parameters is not None
-    return Search(training.model, training.parameters, np.random.default_rng([settings.seed, 3]))
+    solutions = training.coordinates[:, : training.model.size]
+    rng = np.random.default_rng([settings.seed, 3])
+    deadline = settings.clock_start + (settings.time_limit or np.inf)
+    return Search(training.model, training.parameters, solutions, rng, deadline)
 
 
 def _pool(training: Training, search: Search) -> Training:

@@ -1,27 +1,21 @@
-"""The Galerkin reduced model of a parametric system, and the greedy method that builds it."""
+"""The reduced model of a parametric system: a small dense system for coordinates in a basis."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import lapack, qr
+from scipy.linalg import lapack, lstsq
 
-from cvxrecover._blocks import blocks, squared_rows
+from cvxrecover._blocks import blocks
 from cvxrecover._checks import Array
 from cvxrecover._records import record
 from cvxrecover.errors import InputError
-from cvxrecover.parametric.box import corners_and_interior
 from cvxrecover.parametric.formulas import Formulas
-from cvxrecover.parametric.system import ParametricSystem, affine_form, coefficient_values
-from cvxrecover.spaces.orthonormal import Basis
-from cvxrecover.spaces.product import Product
+from cvxrecover.parametric.system import affine_form, coefficient_values, parameter_names
 
-# Relative to the solutions' spread. A small model costs nothing, so it is taken further.
-_TOLERANCE, _FINEST, _FREE_SIZE = 1.5e-4, 1e-10, 60
-_MOST_SIZE = 400
-_PROBES = 40
+# The normal equations serve while their reciprocal condition number is above this.
+_WELL_CONDITIONED = 1e-10
 
 
 @record("coefficients")
@@ -67,17 +61,27 @@ class Coefficients:
 @record("reduced-model")
 @dataclass(frozen=True, eq=False)
 class ReducedModel:
-    """`Σ θ_q(y) operators[q] @ c = Σ φ_k(y) loads[k]`, for coordinates c (N,) in the basis."""
+    """`Σ θ_q(y) operators[q] @ c = Σ φ_k(y) loads[k]`, for coordinates c (N,) in the basis.
+
+    `operators` is (Q, T, N) and `loads` is (K, T), for T test functions. A Galerkin model has
+    T = N. A minimum-residual model has more, and is solved by least squares.
+    """
 
     operators: Array
     loads: Array
     coefficients: Coefficients
     rhs_coefficients: Coefficients
     bounds: Array
+    names: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
-        return self.loads.shape[1]
+        return self.operators.shape[2]
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The parameters' names; y0, y1, ... for a model that was stored without any."""
+        return parameter_names(self.names, self.bounds.shape[1])
 
     @property
     def known(self) -> bool:
@@ -108,6 +112,7 @@ class ReducedModel:
         phi, phi_slopes = self.rhs_coefficients.with_slopes(y, self.bounds)
         solve = _solver(np.tensordot(theta, self.operators, 1))
         solution = solve(phi @ self.loads)
+        # Least squares adds a term in proportion to the residual, which is small and is left out.
         changes = phi_slopes @ self.loads - theta_slopes @ (self.operators @ solution)
         return solution, solve(changes.T).T
 
@@ -121,88 +126,26 @@ class ReducedModel:
 
 
 def _solver(matrix: Array) -> Callable[[Array], Array]:
+    """Factorise a square or tall matrix (T, N), for right-hand sides (T,) or (T, k)."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return _least_squares_solver(matrix)
     factor, pivots, singular = lapack.dgetrf(matrix.T)
-    if singular:  # Galerkin projection can make an indefinite system so
+    if singular:
         return lambda rhs: np.linalg.lstsq(matrix, rhs)[0]
     return lambda rhs: lapack.dgetrs(factor, pivots, rhs, trans=1)[0]
 
 
-def reduce_system(
-    system: ParametricSystem,
-    product: Product,
-    rng: np.random.Generator,
-    tell: Callable[[str], None],
-) -> tuple[ReducedModel, Basis]:
-    """Add the solutions where the estimated error is largest, on fresh samples of the box.
+def _least_squares_solver(matrix: Array) -> Callable[[Array], Array]:
+    """By the normal equations, which are several times faster than QR, wherever they are safe."""
+    gram = matrix.T @ matrix
+    factor, failed = lapack.dpotrf(gram)
+    if failed or lapack.dpocon(factor, np.linalg.norm(gram, 1))[0] < _WELL_CONDITIONED:
+        return lambda rhs: lstsq(matrix, rhs, lapack_driver="gelsy")[0]
 
-    The estimate is the residual, taken through the inverse of the operator at the box's middle
-    and measured in `product`. A few random probes give that norm without mesh-sized work.
-    """
-    from scipy.sparse.linalg import splu
+    def solve(rhs: Array) -> Array:
+        solution = lapack.dpotrs(factor, matrix.T @ rhs)[0]
+        # One step of iterative refinement wins back the digits lost in squaring the matrix.
+        residual = rhs - matrix @ solution
+        return solution + lapack.dpotrs(factor, matrix.T @ residual)[0]
 
-    bounds, middle = system.bounds, system.bounds.mean(axis=0)
-    offset = 0.0 if system.offset is None else system.offset
-    loads, rhs_coefficients = _loads(system, rng)
-    coefficients = Coefficients.of(system.coefficients, bounds)
-    basis = Basis(product, np.empty((0, system.size)))
-    basis.include(
-        np.array(
-            [system.solve(y) - offset for y in [middle, *corners_and_interior(bounds, 2, rng)]]
-        )
-    )
-    if not len(basis):
-        raise InputError("the system's solution is zero wherever it was tried; check `rhs`")
-    factor = splu(sparse.csc_array(system.matrix(middle)), "MMD_AT_PLUS_A")
-    probes = factor.solve(product.white_noise(_PROBES, system.size, rng).T, "T").T / np.sqrt(
-        _PROBES
-    )
-    while True:
-        tests = np.vstack([basis.vectors, probes])
-        images = np.array([_projected(tests, a, basis.vectors) for a in system.operators])
-        size, sources = len(basis), loads @ tests.T
-        model = ReducedModel(
-            images[:, :size].copy(), sources[:, :size], coefficients, rhs_coefficients, bounds
-        )
-        samples = corners_and_interior(bounds, 600, rng)
-        solutions = model.solve(samples)
-        applied = np.einsum("kq,qpk->kp", coefficients(samples), images[:, size:] @ solutions.T)
-        residuals = rhs_coefficients(samples) @ sources[:, size:] - applied
-        estimate = np.sqrt(squared_rows(residuals).max())
-        # A quantile, so that one unstable solve of a young model cannot pass for the spread.
-        spread = np.sqrt(np.quantile(squared_rows(solutions - np.median(solutions, axis=0)), 0.98))
-        tell(f"reduced model of {size} vectors, estimated error {estimate:.1e}")
-        if (
-            estimate <= (_TOLERANCE if size >= _FREE_SIZE else _FINEST) * spread
-            or size >= _MOST_SIZE
-        ):
-            return model, basis
-        # Pivoting picks residuals that are large and also differ from one another.
-        worst = qr(residuals.T, mode="r", pivoting=True)[1][: int(np.clip(size // 3, 3, 15))]
-        basis.include(np.array([system.solve(y) - offset for y in samples[worst]]))
-        if len(basis) == size:
-            return model, basis
-
-
-def _projected(tests: Array, operator: Any, vectors: Array) -> Array:
-    """`tests @ operator @ vectors.T`. Most operators touch a part of the mesh only."""
-    rows = np.flatnonzero(np.diff(operator.indptr))
-    return tests[:, rows] @ (operator[rows] @ vectors.T)
-
-
-def _loads(system: ParametricSystem, rng: np.random.Generator) -> tuple[Array, Coefficients]:
-    """The right-hand side as fixed vectors (K, n) and their weights."""
-    bounds = system.bounds
-    if system.rhs_coefficients is not None:
-        return system.rhs, Coefficients.of(system.rhs_coefficients, bounds)
-    if not callable(system.rhs):
-        return system.rhs[None], Coefficients(np.eye(1, 1 + bounds.shape[1]))
-    span = Basis(Product(), np.empty((0, system.size)))
-    for _ in range(_MOST_SIZE // 50):
-        known = len(span)
-        rest = np.array([system.load(y) for y in corners_and_interior(bounds, 50, rng)])
-        floor = 1e-9 * np.sqrt(squared_rows(rest).max())
-        span.split(rest)
-        span.absorb(rest, floor, system.size)
-        if len(span) == known:
-            break
-    return span.vectors, Coefficients.of(system.rhs, bounds, span.vectors)
+    return solve

@@ -1,9 +1,11 @@
 """Looking for the parameters at which a map errs most. What is found is no proof of a maximum."""
 
+import time
 from collections.abc import Callable
 
 import numpy as np
 
+from cvxrecover._blocks import blocks
 from cvxrecover._checks import Array
 from cvxrecover.parametric.box import corners_and_interior, offspring, unseen
 from cvxrecover.parametric.reduced import ReducedModel
@@ -15,13 +17,31 @@ _STARTS, _GENERATIONS, _OFFSPRING, _SOLVED = 10, 5, 1000, 100
 
 
 class Search:
-    """All parameters tried so far, with their solutions, which serve again for the next map."""
+    """All parameters tried so far, with their solutions, which serve again for the next map.
 
-    def __init__(self, model: ReducedModel, points: Array, rng: np.random.Generator) -> None:
-        self.model, self.rng = model, rng
-        self.points, self.solutions = points, model.solve(points)
+    It starts from `points` (k, d) and their `solutions` (k, N). Once `time.perf_counter` has
+    passed `deadline` it tries no more.
+    """
+
+    def __init__(
+        self,
+        model: ReducedModel,
+        points: Array,
+        solutions: Array,
+        rng: np.random.Generator,
+        deadline: float = np.inf,
+    ) -> None:
+        self.model = model
+        self.points = points
+        self.solutions = solutions
+        self.rng = rng
+        self.deadline = deadline
         self._add(corners_and_interior(model.bounds, 1000, rng))
         self._trend = np.linalg.lstsq(self._terms(self.points), self.solutions)[0]
+
+    @property
+    def out_of_time(self) -> bool:
+        return time.perf_counter() > self.deadline
 
     def explore(self, objective: Objective, effort: int = 1) -> Array:
         """One round, which returns the squared errors at all points.
@@ -46,6 +66,8 @@ class Search:
         guesses = objective(self._terms(anywhere) @ self._trend)[0]
         errors = extend(anywhere[np.argsort(-guesses)[: _SOLVED * effort]])
         for _ in range(_GENERATIONS):
+            if self.out_of_time:
+                return errors
             near, parents = offspring(
                 self.points, np.sqrt(errors), bounds, _OFFSPRING * effort, self.rng
             )
@@ -68,14 +90,21 @@ class Search:
 
     def _add(self, candidates: Array) -> Array:
         fresh = candidates[unseen(candidates, self.points)]
-        solutions = self.model.solve(fresh)
-        self.points = np.vstack([self.points, fresh])
+        parts = [self.solutions[:0]]
+        for rows in blocks(len(fresh), _SOLVED):
+            parts.append(self.model.solve(fresh[rows]))
+            if self.out_of_time:
+                break
+        solutions = np.vstack(parts)
+        self.points = np.vstack([self.points, fresh[: len(solutions)]])
         self.solutions = np.vstack([self.solutions, solutions])
         return solutions
 
     def _climb(self, objective: Objective, start: Array, size: float) -> Array:
         from scipy.optimize import Bounds, minimize
 
+        if self.out_of_time:
+            return start
         low, high = self.model.bounds
         width = np.where(high > low, high - low, 1)
 

@@ -14,7 +14,7 @@ from cvxrecover.estimators.methods import train
 from cvxrecover.estimators.one_space import Family
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.training import Training, observed
-from cvxrecover.parametric.reduced import reduce_system
+from cvxrecover.parametric.greedy import reduce_system
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover_fem.board import Checkerboard
 
