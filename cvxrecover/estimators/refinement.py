@@ -102,10 +102,6 @@ class Refinement:
         """The reduced solutions at `points` (k, d), as a training set."""
         return self._setting.of_solutions(points, self.greedy.model.solve(points))
 
-    def boundary_solves(self) -> Training:
-        """Reduced solutions that are at hand, most of them on the boundary of the box."""
-        return self._setting.of_solutions(self.greedy.samples, self.greedy.solutions)
-
     def full_solves(self, points: Array, fields: Array) -> Training:
         """The full solutions `fields` (k, n) at `points` (k, d), in coordinates."""
         coordinates, rest = self.space.encode(fields)

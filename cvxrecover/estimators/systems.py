@@ -65,7 +65,8 @@ def train_on_system(
         if not refinement.refine(discrepancy, deadline):
             break
         training = refinement.reduced_solves(np.vstack([samples, worst[:_CARRIED_OVER]]))
-    return _calibrated(replace(trained, settings=settings), refinement, discrepancy, held)
+    trained = replace(trained, settings=replace(trained.settings, started=settings.started))
+    return _calibrated(trained, refinement, discrepancy, held)
 
 
 def _refined_for_least_squares(

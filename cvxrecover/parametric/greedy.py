@@ -39,9 +39,9 @@ class Greedy:
     """A `basis` and its `model`, which grow by the solutions of the largest estimated error.
 
     The estimate is the residual, taken through A₀⁻¹ and measured in the product. After each step
-    it is worked out on fresh `samples` of the box, whose reduced `solutions` are kept. `estimate`
-    is its largest value, and `suspects` are the samples in the order in which to add them.
-    A `deadline` is a value of `time.perf_counter`.
+    it is worked out on fresh samples of the box. `estimate` is its largest value, and `suspects`
+    are the worst samples, in the order in which to add them. A `deadline` is a value of
+    `time.perf_counter`.
     """
 
     def __init__(
@@ -125,15 +125,15 @@ class Greedy:
             self.system.bounds,
             tuple(self.system.names),
         )
-        self.samples = corners_and_interior(self.system.bounds, _SAMPLES, self._rng)
-        self.solutions = self.model.solve(self.samples)
+        samples = corners_and_interior(self.system.bounds, _SAMPLES, self._rng)
+        self._solutions = self.model.solve(samples)
         # The probes had no part in the projection, so they see the residual without bias.
-        terms = images[:, -_PROBES:] @ self.solutions.T
-        applied = np.einsum("kq,qpk->kp", self._coefficients(self.samples), terms)
-        residuals = self._rhs_coefficients(self.samples) @ sources[:, -_PROBES:] - applied
+        terms = images[:, -_PROBES:] @ self._solutions.T
+        applied = np.einsum("kq,qpk->kp", self._coefficients(samples), terms)
+        residuals = self._rhs_coefficients(samples) @ sources[:, -_PROBES:] - applied
         self.estimate = float(np.sqrt(squared_rows(residuals).max()))
         # Pivoting picks residuals that are large and also differ from one another.
-        self.suspects = self.samples[qr(residuals.T, mode="r", pivoting=True)[1][:_PROBES]]
+        self.suspects = samples[qr(residuals.T, mode="r", pivoting=True)[1][:_PROBES]]
         self._tell(f"reduced model of {len(vectors)} vectors, estimated error {self.estimate:.1e}")
 
     def _test_functions(self) -> Array:
@@ -152,7 +152,7 @@ class Greedy:
 
     def _spread(self) -> float:
         """A quantile, so that one poor solve of a young model cannot pass for the spread."""
-        squares = squared_rows(self.solutions - np.median(self.solutions, axis=0))
+        squares = squared_rows(self._solutions - np.median(self._solutions, axis=0))
         return float(np.sqrt(np.quantile(squares, 0.98)))
 
 

@@ -65,15 +65,16 @@ def convection(points=14):
     return cr.ParametricSystem(operators, np.ones(points**2), np.eye(4)[1:], bounds)
 
 
-def stokes(refinements=2):
+def stokes(refinements=1):
     """Taylor-Hood elements, with four viscosities and an open right side."""
     import skfem
     from skfem.helpers import ddot, div, grad
 
-    mesh = skfem.MeshTri().refined(refinements)
+    mesh = skfem.MeshTri.init_sqsymmetric().refined(refinements)
     velocity = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTriP2()))
     pressure = velocity.with_element(skfem.ElementTriP1())
-    free = velocity.complement_dofs(velocity.get_dofs(lambda x: (x[0] < 1 - 1e-9)))
+    walls = mesh.facets_satisfying(lambda x: x[0] < 1 - 1e-9, boundaries_only=True)
+    free = velocity.complement_dofs(velocity.get_dofs(walls))
     divergence = skfem.BilinearForm(lambda u, q, w: div(u) * q).assemble(velocity, pressure)
     coupling = sparse.block_array([[None, divergence[:, free].T], [divergence[:, free], None]])
     viscous = skfem.BilinearForm(

@@ -133,7 +133,7 @@ def test_inversions_uncertainty_matches_its_scatter(rod):
 
 def test_unidentifiable_parameters_are_named():
     with pytest.warns(
-        cr.RecoveryWarning, match=r"parameters 2 \(counted from 0\) cannot be identified"
+        cr.RecoveryWarning, match=r"parameters y2 cannot be identified"
     ):
         recovery = cr.fit(convection("fixed"), [10, 30, 50, 70], method="inversion")
     with pytest.warns(cr.RecoveryWarning, match="unidentified"):
