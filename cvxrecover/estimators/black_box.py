@@ -17,7 +17,7 @@ from cvxrecover.estimators.training import Training
 from cvxrecover.estimators.whole_box import Audit, covering
 from cvxrecover.estimators.worst_case import fit_worst_case, worst_errors
 from cvxrecover.parametric.box import corners_and_interior, offspring, uniform, unseen
-from cvxrecover.parametric.system import as_bounds, parameter_names
+from cvxrecover.parametric.system import as_bounds, in_words, parameter_names
 
 _ROUNDS = 10
 _LEAST_SAMPLES = 5
@@ -165,8 +165,7 @@ def from_black_box(
 
     caveats = []
     if len(box.failed):
-        pairs = zip(box.names, box.failed[0], strict=True)
-        place = ", ".join(f"{name} = {value:g}" for name, value in pairs)
+        place = in_words(box.names, box.failed[0])
         caveats.append(f"{len(box.failed)} solves failed and were left out, the first at {place}")
     if box.out_of_time:
         caveats.append(

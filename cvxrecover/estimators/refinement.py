@@ -39,13 +39,15 @@ class Discrepancy:
     """A map's `errors` (k,) on reduced solutions, and the `changes` (k,) that full solves bring.
 
     A change is the norm of the difference of the two error fields. The mask `typical` (k,) marks
-    the parameters that were drawn uniformly. Errors below `rounding` mean nothing.
+    the parameters that were drawn uniformly. Errors below `rounding` mean nothing. `yardstick` is
+    what a warning calls the `errors`.
     """
 
     errors: Array
     changes: Array
     typical: Array
     rounding: float
+    yardstick: str = "that error"
 
     @property
     def excess(self) -> float:
@@ -83,8 +85,8 @@ class Refinement:
         self._tell = settings.tell
         self._rng = np.random.default_rng([settings.seed, 5])
         self._origin = np.zeros(system.size) if system.offset is None else system.offset
-        more = [] if extra is None else extra
-        self._spanned = np.vstack([setup.spanned(settings), self._origin, *more])
+        more = np.empty((0, system.size)) if extra is None else extra
+        self._spanned = np.vstack([setup.spanned(settings), self._origin, more])
         self._rounds = 0
 
         self.schedule = Schedule.of(settings, held * _seconds_to_solve(system, settings))
@@ -151,7 +153,8 @@ class Refinement:
         worst = self._first_check + np.argsort(-discrepancy.changes)[:4]
         # Aim at half of what is allowed. Far from it, the excess says little of what is needed.
         factor = min(2 * discrepancy.excess, 20)
-        self._out_of_time = not self.greedy.refine(self.fields[worst], factor, deadline)
+        if not self.greedy.refine(self.fields[worst], factor, deadline):
+            self._out_of_time = True
         self._adopt_model(deadline)
         return True
 
@@ -163,16 +166,16 @@ class Refinement:
             return ()
         figures = (
             f"the reduced model of {self.greedy.model.size} vectors changes this map's error by up "
-            f"to {change:.2g}, where that error is up to {discrepancy.errors.max():.2g}"
+            f"to {change:.2g}, where {discrepancy.yardstick} is up to "
+            f"{discrepancy.errors.max():.2g}"
         )
         if not inaccurate:
             return (f"{self.schedule.words} cut the reduction short, with little harm: {figures}",)
-        if self._out_of_time:
+        cause = self._obstacle()
+        remedy = "give the sensors' `noise`, narrow the bounds, or use full solves as snapshots"
+        if not cause:
             cause = f"{self.schedule.words} cut the reduction short"
             remedy = "allow more time"
-        else:
-            cause = self._obstacle()
-            remedy = "give the sensors' `noise`, narrow the bounds, or use full solves as snapshots"
         typical = discrepancy.typical
         return (
             f"{cause}: {figures} (typically by "

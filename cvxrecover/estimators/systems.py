@@ -9,6 +9,7 @@ import numpy as np
 from cvxrecover._checks import Array
 from cvxrecover._threads import one_thread
 from cvxrecover.errors import warn
+from cvxrecover.estimators.kernel import fit_kernel
 from cvxrecover.estimators.maps import AffineMap, Fit
 from cvxrecover.estimators.mean_square import Regression
 from cvxrecover.estimators.refinement import Discrepancy, Refinement
@@ -53,9 +54,19 @@ def train_on_system(
         training = refinement.reduced_solves(samples)
 
     schedule = refinement.schedule
+    caveats: tuple[str, ...] = ()
+    count = _affordable_samples(training, settings, schedule.after(1))
+    if count < len(samples):
+        caveats = (
+            f"{schedule.words} left time to train on {count} of {len(samples)} samples, so the "
+            "map may be less accurate than it could be; allow more time",
+        )
+        samples = samples[:count]
+        training = training.of_rows(np.arange(count))
+
     while True:
         started = time.perf_counter()
-        reduced = Reduced(refinement.space, np.zeros(system.size), training)
+        reduced = Reduced(refinement.space, np.zeros(system.size), training, caveats=caveats)
         trained = Trained.of(reduced, schedule.hurried(settings))
         worst = _worst_found(trained)
         refinement.check_at(worst[:_CONFIRMED], schedule.held_out_deadline())
@@ -90,6 +101,21 @@ def _refined_for_least_squares(
         training = refinement.reduced_solves(training.parameters)
 
 
+def _affordable_samples(training: Training, settings: Settings, deadline: float) -> int:
+    """How many samples a kernel, which cannot be interrupted, can be trained on by `deadline`."""
+    few = max(200, 3 * training.readings.shape[1])
+    if settings.method != "kernel" or settings.time_limit is None:
+        return len(training)
+    started = time.perf_counter()
+    if started > deadline:
+        return few
+    fit_kernel(training.of_rows(np.arange(few)), settings.inner())
+    now = time.perf_counter()
+    # Over this range of sizes, the time grows about as the square of the number of samples.
+    count = few * np.sqrt(max(deadline - now, 0) / max(now - started, 1e-9))
+    return int(np.clip(count, few, len(training)))
+
+
 def _worst_found(trained: Trained) -> Array:
     """The parameters (k, d) that a search has kept, the worst first. Other methods have none."""
     points = trained.training.parameters
@@ -107,7 +133,8 @@ def _discrepancy(refinement: Refinement, trained: Trained) -> Discrepancy:
     # Without noise, an inversion can have no error but the model's, and no model would be good
     # enough. It is held to a fraction of the mean-square map's error instead.
     affine = refinement.discrepancy(Regression(trained.training, settings).map(), settings)
-    return replace(discrepancy, errors=np.maximum(discrepancy.errors, affine.errors))
+    errors = np.maximum(discrepancy.errors, affine.errors)
+    return replace(discrepancy, errors=errors, yardstick="the mean-square map's error")
 
 
 def _calibrated(

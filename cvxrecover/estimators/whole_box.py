@@ -11,6 +11,7 @@ from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.training import Training
 from cvxrecover.estimators.worst_case import certify, fit_worst_case, perturbation_of, worst_errors
 from cvxrecover.parametric.search import Objective, Search
+from cvxrecover.parametric.system import in_words
 from cvxrecover.solvers.certificate import relative_gap
 from cvxrecover.solvers.perturbation import worst_noise
 
@@ -19,6 +20,8 @@ _MOST_ROUNDS = 100
 # Each of them looks harder than the last.
 _QUIET_ROUNDS = 4
 _KEPT = 2000
+# A solution this many times the typical size suggests a singular system.
+_RESONANCE = 1e4
 # Errors below this many times `Training.rounding` are not worth a warning.
 NEGLIGIBLE = 1e3
 
@@ -40,9 +43,8 @@ def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
     settings = replace(settings, started=settings.clock_start)
     search = _search(training, settings)
     tol = settings.tol or 2e-2
-    inner = settings.inner(
-        tol=tol / 3 if settings.perturbed else min(tol / 3, 1e-5), time_limit=settings.time_limit
-    )
+    inner_tol = tol / 3 if settings.perturbed else min(tol / 3, 1e-5)
+    inner = settings.inner(tol=inner_tol, time_limit=settings.time_limit)
     inner = inner if settings.solver == "auto" else replace(inner, solver=settings.solver)
     pool = _pool(training, search)
     fit = fit_worst_case(pool, inner)
@@ -81,6 +83,7 @@ def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
             f"the search stopped at its limit after {rounds} rounds, with a gap of "
             f"{certificate.gap:.2g} between the largest error found and the lower bound",
         )
+    caveats += _near_singular(search, training)
     details = {
         "largest_found": certificate.upper,
         "worst_parameters": search.points[order[0]],
@@ -131,6 +134,19 @@ def worst_parameters(recover: AffineMap, training: Training, settings: Settings)
         quiet = quiet + 1 if errors.max() <= largest * (1 + 1e-3) + training.rounding**2 else 0
         largest = errors.max()
     return search.points[np.argsort(-errors)]
+
+
+def _near_singular(search: Search, training: Training) -> tuple[str, ...]:
+    """A warning if the search has run into a resonance, where no error is the largest."""
+    norms = np.sqrt(squared_rows(search.solutions))
+    typical = np.sqrt(np.quantile(squared_rows(training.coordinates), 0.25))
+    if not 0 < _RESONANCE * typical < norms.max():
+        return ()
+    place = in_words(search.model.parameter_names, search.points[norms.argmax()])
+    return (
+        f"the solution at {place} is {norms.max() / typical:.1g} times the typical size. If the "
+        "system is singular near there, the error has no bound over the box; narrow the bounds",
+    )
 
 
 def _affine(fit: Fit) -> AffineMap:

@@ -85,7 +85,7 @@ class ParametricSystem:
             factor = splu(sparse.csc_array(self.matrix(y)), "MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
         except RuntimeError:
             raise InputError(
-                f"the system is singular at the parameters {y.tolist()}; "
+                f"the system is singular at the parameters {in_words(self.names, y)}; "
                 "narrow the bounds, or check its boundary conditions"
             ) from None
         solution = factor.solve(self.load(y))
@@ -142,6 +142,11 @@ def parameter_names(names: Sequence[str], count: int) -> tuple[str, ...]:
     if given and len(given) != count:
         raise InputError(f"names: there are {len(given)} for {count} parameters")
     return given or tuple(f"y{i}" for i in range(count))
+
+
+def in_words(names: Sequence[str], y: Array) -> str:
+    """A point of the box for a message, such as "load = 2, width = 0.5"."""
+    return ", ".join(f"{name} = {value:g}" for name, value in zip(names, y, strict=True))
 
 
 def coefficient_values(coefficients: Coefficients, parameters: Array) -> Array:

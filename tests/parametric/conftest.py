@@ -1,6 +1,9 @@
 """Small parametric systems on the unit square, by finite differences and finite elements."""
 
+from types import SimpleNamespace
+
 import numpy as np
+import pytest
 from scipy import sparse
 
 import cvxrecover as cr
@@ -87,3 +90,9 @@ def stokes(refinements=1):
     ]
     force = skfem.LinearForm(lambda v, w: w.x[1] * v[0] - w.x[0] * v[1]).assemble(velocity)
     return with_a_fixed_term(coupling, parts, np.r_[force[free], np.zeros(pressure.N)], 0.2, 5)
+
+
+@pytest.fixture(scope="session")
+def problems():
+    makers = (stiffness_parts, diffusion, mixed_poisson, helmholtz, convection, stokes)
+    return SimpleNamespace(**{maker.__name__: maker for maker in makers})
