@@ -159,7 +159,8 @@ def from_black_box(
     searched = box.solves
     points = uniform(box.bounds, held, box.rng)
     finished = box.solve(points, schedule.held_out_deadline(), LEAST_HELD_OUT)
-    reduced = from_snapshots(np.array(box.fields), setup, settings)
+    is_held_out = np.arange(len(box.fields)) >= count
+    reduced = from_snapshots(np.array(box.fields), setup, settings, unseen=is_held_out)
     whole = replace(reduced.training, parameters=box.points)
     training, held_out = map(whole.of_rows, np.split(np.arange(len(whole)), [count]))
 

@@ -21,6 +21,7 @@ from cvxrecover.estimators.one_space import Family
 from cvxrecover.estimators.settings import Settings
 from cvxrecover.estimators.sources import Reduced
 from cvxrecover.estimators.training import Training
+from cvxrecover.estimators.whole_box import covering
 from cvxrecover.solvers.choice import FASTEST
 from cvxrecover.spaces.reduction import Space
 
@@ -184,6 +185,7 @@ class Trained:
                 settings = replace(settings, dimension=min(settings.dimension, most))
             training, fit = train(training, settings)
             held_out = self.held_out and self.held_out.of_sensors(np.flatnonzero(kept))
+            fit = covering(fit, held_out, settings)
             return replace(self, training=training, held_out=held_out, settings=settings, fit=fit)
 
         return self._cached(kept.tobytes(), retrain)

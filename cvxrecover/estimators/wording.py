@@ -207,6 +207,11 @@ _DETAILS = [
         "{reduced_size} vectors; its largest error on {full_solves_checked} full solves is "
         "{reduced_error:.2g}",
     ),
+    (
+        "reduced_effect",
+        "",
+        "it changes this map's error by at most {reduced_effect:.2g} on the last of them",
+    ),
     ("parameter_deviations", "Parameters", "typical standard deviations {parameter_deviations}"),
     ("width", "Kernel", "width {width:g} and ridge {ridge:.2g}, by leave-one-out"),
     ("regions", "Regions", "{regions}, each with a {local} map"),
