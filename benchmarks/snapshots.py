@@ -21,7 +21,7 @@ import numpy as np
 from common import table, timed
 
 import cvxrecover_fem as cf
-from cvxrecover.io.store_writer import StoreWriter, create_store
+from cvxrecover.io.store.writer import StoreWriter, create_store
 
 COMMAND = [sys.executable, "-m", "cvxrecover"]
 

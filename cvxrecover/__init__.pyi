@@ -11,11 +11,13 @@ from .estimators.regressors import MinimumNorm as MinimumNorm
 from .estimators.regressors import OneSpace as OneSpace
 from .estimators.regressors import PiecewiseAffine as PiecewiseAffine
 from .estimators.regressors import WorstCaseAffine as WorstCaseAffine
-from .estimators.sensor_study import study_sensors as study_sensors
+from .geometry.mesh import Mesh as Mesh
 from .io.readings import read_readings as read_readings
 from .io.snapshots import read_snapshots as read_snapshots
-from .io.store import open_store as open_store
+from .io.store.reader import open_store as open_store
 from .parametric.system import ParametricSystem as ParametricSystem
+from .placement.placing import place_sensors as place_sensors
+from .placement.study import study_sensors as study_sensors
 from .report.placement import plot_error_curve as plot_error_curve
 from .report.placement import plot_losses as plot_losses
 from .report.placement import plot_placement as plot_placement
@@ -25,7 +27,5 @@ from .report.plots import plot_history as plot_history
 from .report.plots import plot_sensors as plot_sensors
 from .sensors.functionals import Sensors as Sensors
 from .sensors.located import sensors_at as sensors_at
-from .sensors.placement.placing import place_sensors as place_sensors
 from .solvers.minimax import cone_program as cone_program
 from .solvers.minimax import solve_minimax as solve_minimax
-from .spaces.mesh import Mesh as Mesh

@@ -85,7 +85,7 @@ def check_output(path: Path, force: bool, inputs: Iterable[Path | str | None] = 
 def _files_read(source: Path | str) -> list[Path]:
     """The files behind a name, a folder, a glob or `FILE:NAME`; none for what is not a file."""
     from cvxrecover.io.files import split_member
-    from cvxrecover.io.formats import files_of
+    from cvxrecover.io.registry import files_of
 
     with suppress(InputError, OSError):
         return files_of(source)

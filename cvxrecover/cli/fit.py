@@ -199,7 +199,7 @@ def _store(path: str) -> Any:
 
     if not is_snapshot_store(path):
         return None
-    from cvxrecover.io.store import open_store
+    from cvxrecover.io.store.reader import open_store
 
     return open_store(path)
 

@@ -43,8 +43,8 @@ def info(
     from cvxrecover.estimators.archive import is_model
     from cvxrecover.io import describe
     from cvxrecover.io.files import split_member
-    from cvxrecover.io.formats import format_of
     from cvxrecover.io.meshes import is_mesh_file
+    from cvxrecover.io.registry import format_of
     from cvxrecover.io.snapshots import is_snapshot_store
 
     single = Path(path).is_file() or Path(path.rpartition(":")[0]).is_file()
@@ -54,7 +54,7 @@ def info(
         _show_model(file, as_json)
         return
     if is_snapshot_store(path):
-        from cvxrecover.io.store import open_store
+        from cvxrecover.io.store.reader import open_store
 
         found = {"kind": "store", **open_store(path).describe()}
     elif file and is_mesh_file(file):

@@ -12,9 +12,9 @@ import typer
 from cvxrecover.errors import InputError
 
 if TYPE_CHECKING:
+    from cvxrecover.geometry.layout import Layout
     from cvxrecover.io.snapshots import Snapshots
     from cvxrecover.sensors.functionals import Sensors
-    from cvxrecover.spaces.layout import Layout
 
 
 def _option(flag: str, metavar: str, help: str, panel: str = "Reading snapshots") -> Any:
@@ -145,8 +145,8 @@ def load_held_out(
     gaps: str | None = None,
 ) -> "Snapshots":
     """Snapshots of the fields and sites that a model with this `layout` and `size` predicts."""
+    from cvxrecover.geometry.layout import Layout
     from cvxrecover.io.snapshots import read_snapshots
-    from cvxrecover.spaces.layout import Layout
 
     like = Layout.of(layout, size)
     return read_snapshots(path, field, snapshots_in=snapshots_in, gaps=gaps or "keep", like=like)
@@ -168,9 +168,9 @@ def load_product(snapshots: "Snapshots", product: str | None) -> Any:
     """The name of a product that the layout has, or else one with the fields' scales in it."""
     from scipy import sparse
 
-    from cvxrecover.io.arrays import is_vector, whole
+    from cvxrecover.geometry.layout import PRODUCTS
+    from cvxrecover.io.formats.arrays import is_vector, whole
     from cvxrecover.io.matrices import read_matrix
-    from cvxrecover.spaces.layout import PRODUCTS
 
     layout = snapshots.layout
     if product is None and snapshots.product is None:
@@ -217,7 +217,7 @@ def load_sensors(snapshots: "Snapshots", path: Path | None) -> "Sensors":
 
 def load_noise(noise: str | None) -> Any:
     """What `fit` takes as `noise`."""
-    from cvxrecover.io.arrays import is_vector, whole
+    from cvxrecover.io.formats.arrays import is_vector, whole
     from cvxrecover.io.matrices import read_matrix
 
     if noise is None or noise.endswith("%"):

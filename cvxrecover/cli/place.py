@@ -19,8 +19,8 @@ from cvxrecover.cli.console import (
 from cvxrecover.errors import InputError, warn
 
 if TYPE_CHECKING:
+    from cvxrecover.geometry.layout import Layout
     from cvxrecover.sensors.functionals import Sensors
-    from cvxrecover.spaces.layout import Layout
 
 _TABLES, _PICTURES = (".csv", ".tsv", ".txt"), (".png", ".svg", ".pdf")
 _WHERE, _STUDY = "Constraints", "Held-out study"
@@ -96,10 +96,10 @@ def place(
 ) -> None:
     """Choose where sensors go, and say how many are needed."""
     from cvxrecover._atomic import atomic_path
-    from cvxrecover.estimators.sensor_study import LEAST_SNAPSHOTS, study_sensors
     from cvxrecover.io.sensor_table import read_sensors
+    from cvxrecover.placement.placing import place_sensors
+    from cvxrecover.placement.study import LEAST_SNAPSHOTS, study_sensors
     from cvxrecover.report.placement import placement_figure
-    from cvxrecover.sensors.placement.placing import place_sensors
 
     if output.suffix.lower() not in (*_TABLES, ".npz"):
         raise InputError(f"{output}: end the name in .csv, or in .npz for a matrix")
@@ -171,10 +171,10 @@ def _costs(options: list[str] | None, offered: "Sensors | None", layout: "Layout
     """Each candidate's price. Later options overrule earlier ones."""
     import numpy as np
 
-    from cvxrecover.io.arrays import is_vector, whole
+    from cvxrecover.io.formats.arrays import is_vector, whole
     from cvxrecover.io.matrices import read_matrix
-    from cvxrecover.sensors.placement.candidates import Candidates
-    from cvxrecover.sensors.placement.regions import members
+    from cvxrecover.placement.candidates import Candidates
+    from cvxrecover.placement.regions import members
 
     if not options:
         return None

@@ -61,9 +61,9 @@ def predict(
 ) -> None:
     """Turn each row of readings into a whole field."""
     from cvxrecover.estimators.recovery import load
+    from cvxrecover.geometry.layout import Layout
     from cvxrecover.io.export import files_written, write_fields, write_rows
     from cvxrecover.io.readings import reading_blocks, streamed_readings
-    from cvxrecover.spaces.layout import Layout
 
     live = readings == "-"
     output = None if str(output) == "-" else output

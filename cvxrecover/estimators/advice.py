@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cvxrecover._blocks import squared_rows
-from cvxrecover.estimators.trained import Trained
+from cvxrecover.estimators.model import Trained
 
 # Few instruments are better than this fraction of their reading.
 REAL_SENSOR = 1e-3

@@ -6,14 +6,14 @@ import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover.estimators.black_box import BlackBox, audit_black_box
-from cvxrecover.estimators.maps import AffineMap
-from cvxrecover.estimators.sources import Setup
+from cvxrecover.estimators.model import Trained
 from cvxrecover.estimators.systems import audit_system
-from cvxrecover.estimators.trained import Trained
-from cvxrecover.estimators.whole_box import Audit
-from cvxrecover.estimators.worst_case import worst_errors
+from cvxrecover.methods.worst_case import worst_errors
+from cvxrecover.methods.worst_case_search import Audit
 from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.sensors.functionals import Sensors
+from cvxrecover.training.maps import AffineMap
+from cvxrecover.training.sources import Setup
 
 
 def audit(trained: Trained, sensors: Sensors, problem: Any, budget: int | None) -> Audit:

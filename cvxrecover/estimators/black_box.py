@@ -9,15 +9,15 @@ import numpy as np
 
 from cvxrecover._checks import Array, real_array, whole_number
 from cvxrecover.errors import InputError, SolverError
-from cvxrecover.estimators.schedule import LEAST_HELD_OUT, Schedule
-from cvxrecover.estimators.settings import Settings
-from cvxrecover.estimators.sources import Reduced, Setup, from_snapshots
-from cvxrecover.estimators.trained import Trained
-from cvxrecover.estimators.training import Training
-from cvxrecover.estimators.whole_box import Audit, covering
-from cvxrecover.estimators.worst_case import fit_worst_case, worst_errors
+from cvxrecover.estimators.model import Trained
+from cvxrecover.methods.worst_case import fit_worst_case, worst_errors
+from cvxrecover.methods.worst_case_search import Audit, covering
 from cvxrecover.parametric.box import corners_and_interior, offspring, uniform, unseen
 from cvxrecover.parametric.system import as_bounds, in_words, parameter_names
+from cvxrecover.training.data import Training
+from cvxrecover.training.schedule import LEAST_HELD_OUT, Schedule
+from cvxrecover.training.settings import Settings
+from cvxrecover.training.sources import Reduced, Setup, from_snapshots
 
 _ROUNDS = 10
 _LEAST_SAMPLES = 5

@@ -11,22 +11,22 @@ from cvxrecover._blocks import ALONE, Team
 from cvxrecover._checks import Array, column_names, finite_matrix, positive_number, readings_array
 from cvxrecover.errors import InputError, warn
 from cvxrecover.estimators.black_box import BlackBox, train_on_black_box
+from cvxrecover.estimators.model import Trained
 from cvxrecover.estimators.options import resolve_label, unused_options
-from cvxrecover.estimators.recorded import mismatch_warnings
 from cvxrecover.estimators.recovery import Recovery
-from cvxrecover.estimators.settings import Settings
-from cvxrecover.estimators.sources import Reduced, Setup, from_snapshots
-from cvxrecover.estimators.splits import as_groups, held_out_mask, unseen_mask
 from cvxrecover.estimators.systems import HELD_OUT, train_on_system
-from cvxrecover.estimators.trained import Trained
-from cvxrecover.estimators.training import Training
+from cvxrecover.geometry.layout import Layout
 from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.sensors.noise import Noise, as_noise
 from cvxrecover.solvers.choice import solver_name
 from cvxrecover.solvers.problem import Whitening
-from cvxrecover.spaces.layout import Layout
 from cvxrecover.spaces.reduction import as_snapshots
+from cvxrecover.training.data import Training
+from cvxrecover.training.recorded import mismatch_warnings
+from cvxrecover.training.settings import Settings
+from cvxrecover.training.sources import Reduced, Setup, from_snapshots
+from cvxrecover.training.splits import as_groups, held_out_mask, unseen_mask
 
 
 def fit(

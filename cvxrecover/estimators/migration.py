@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxrecover.estimators import conformal
-from cvxrecover.estimators.calibration import NOTICEABLE, Calibration
-from cvxrecover.estimators.splits import Folds, time_blocks
-from cvxrecover.estimators.trained import Trained
+from cvxrecover.estimators.model import Trained
+from cvxrecover.training.splits import Folds, time_blocks
+from cvxrecover.validation import conformal
+from cvxrecover.validation.calibration import NOTICEABLE, Calibration
 
 
 def from_version_1(trained: Trained) -> Trained:

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from cvxrecover.errors import InputError
-from cvxrecover.estimators.settings import Settings
+from cvxrecover.training.settings import Settings
 
 _NUMBER = r"\d+\.?\d*(?:e[-+]?\d+)?"
 _REGRESSION = re.compile(

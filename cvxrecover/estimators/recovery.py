@@ -14,17 +14,17 @@ from cvxrecover._records import record
 from cvxrecover.errors import InputError, RowsWarning, warn
 from cvxrecover.estimators import archive, summary, wording
 from cvxrecover.estimators.audit import audit
-from cvxrecover.estimators.calibration import Bounds
-from cvxrecover.estimators.diagnosis import Diagnosis
-from cvxrecover.estimators.evaluation import Evaluation, evaluate
-from cvxrecover.estimators.inversion import InversionMap
 from cvxrecover.estimators.migration import from_version_1
-from cvxrecover.estimators.sensitivity import Sensitivity, sensitivity
-from cvxrecover.estimators.trained import Trained, patterns, warn_of
-from cvxrecover.estimators.whole_box import Audit
+from cvxrecover.estimators.model import Trained, patterns, warn_of
+from cvxrecover.geometry.layout import Layout
+from cvxrecover.methods.inversion import InversionMap
+from cvxrecover.methods.worst_case_search import Audit
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.solvers.certificate import Certificate
-from cvxrecover.spaces.layout import Layout
+from cvxrecover.validation.calibration import Bounds
+from cvxrecover.validation.evaluation import Evaluation, evaluate
+from cvxrecover.validation.sensitivity import Sensitivity, sensitivity
+from cvxrecover.validation.unusual import Diagnosis
 
 
 @record("recovery")

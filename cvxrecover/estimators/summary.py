@@ -7,11 +7,11 @@ import numpy as np
 
 from cvxrecover._blocks import squared_rows
 from cvxrecover.errors import InputError
-from cvxrecover.estimators import conformal
-from cvxrecover.estimators.accuracy import field_accuracies
 from cvxrecover.estimators.advice import next_steps
-from cvxrecover.estimators.trained import Trained
-from cvxrecover.spaces.layout import Layout
+from cvxrecover.estimators.model import Trained
+from cvxrecover.geometry.layout import Layout
+from cvxrecover.validation import conformal
+from cvxrecover.validation.accuracy import field_accuracies
 
 _LEVEL = 0.95
 

@@ -9,21 +9,21 @@ import numpy as np
 from cvxrecover._checks import Array
 from cvxrecover._threads import one_thread
 from cvxrecover.errors import warn
-from cvxrecover.estimators.kernel import fit_kernel
-from cvxrecover.estimators.maps import AffineMap, Fit
-from cvxrecover.estimators.mean_square import Regression
-from cvxrecover.estimators.refinement import Discrepancy, Refinement
-from cvxrecover.estimators.schedule import LEAST_HELD_OUT
-from cvxrecover.estimators.settings import Settings
-from cvxrecover.estimators.sources import Reduced, Setup
-from cvxrecover.estimators.trained import Trained
-from cvxrecover.estimators.training import Training
-from cvxrecover.estimators.whole_box import Audit, covering, worst_parameters
-from cvxrecover.estimators.worst_case import worst_errors
+from cvxrecover.estimators.model import Trained
+from cvxrecover.methods.kernel import fit_kernel
+from cvxrecover.methods.mean_square import Regression
+from cvxrecover.methods.worst_case import worst_errors
+from cvxrecover.methods.worst_case_search import Audit, covering, worst_parameters
 from cvxrecover.parametric.box import uniform
 from cvxrecover.parametric.greedy import solve_until
 from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.spaces.reduction import Space
+from cvxrecover.training.data import Training
+from cvxrecover.training.maps import AffineMap, Fit
+from cvxrecover.training.refinement import Discrepancy, Refinement
+from cvxrecover.training.schedule import LEAST_HELD_OUT
+from cvxrecover.training.settings import Settings
+from cvxrecover.training.sources import Reduced, Setup
 
 HELD_OUT = 60
 _SAMPLES = 1000

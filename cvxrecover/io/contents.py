@@ -9,10 +9,10 @@ import numpy as np
 
 from cvxrecover._blocks import blocks
 from cvxrecover._checks import Array
+from cvxrecover.geometry.grid import Grid
+from cvxrecover.geometry.layout import Field, Layout
+from cvxrecover.geometry.mesh import Mesh
 from cvxrecover.io.files import BLOCK_BYTES, require_memory
-from cvxrecover.spaces.grid import Grid
-from cvxrecover.spaces.layout import Field, Layout
-from cvxrecover.spaces.mesh import Mesh
 
 
 @dataclass(frozen=True)

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cvxrecover.io.arrays import ARRAY_FORMATS
-from cvxrecover.io.columns import time_columns
+from cvxrecover.geometry.grid import Grid
+from cvxrecover.geometry.layout import Layout
+from cvxrecover.geometry.mesh import Mesh
 from cvxrecover.io.contents import spans
 from cvxrecover.io.files import PathLike, reading, split_member
-from cvxrecover.io.formats import format_of, open_contents
+from cvxrecover.io.formats.arrays import ARRAY_FORMATS
 from cvxrecover.io.matrices import is_sparse_archive, read_matrix
 from cvxrecover.io.meshes import read_mesh
 from cvxrecover.io.readings import reading_blocks
+from cvxrecover.io.registry import format_of, open_contents
 from cvxrecover.io.snapshots import Snapshots
-from cvxrecover.io.table import open_table
-from cvxrecover.io.text import DELIMITERS, is_workbook
-from cvxrecover.spaces.grid import Grid
-from cvxrecover.spaces.layout import Layout
-from cvxrecover.spaces.mesh import Mesh
+from cvxrecover.io.tables.columns import time_columns
+from cvxrecover.io.tables.table import open_table
+from cvxrecover.io.tables.text import DELIMITERS, is_workbook
 
 Description = dict[str, Any]
 

@@ -14,13 +14,13 @@ from numpy.lib import format as npy
 from cvxrecover._atomic import atomic_path
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
-from cvxrecover.io.cells import as_text
+from cvxrecover.geometry.layout import Layout
 from cvxrecover.io.contents import Block
-from cvxrecover.io.netcdf_writer import write_netcdf
+from cvxrecover.io.formats.netcdf_writer import write_netcdf
+from cvxrecover.io.formats.vtk import step_files, write_vtu
+from cvxrecover.io.formats.xdmf_writer import write_xdmf
+from cvxrecover.io.tables.cells import as_text
 from cvxrecover.io.times import typed_times
-from cvxrecover.io.vtk import step_files, write_vtu
-from cvxrecover.io.xdmf_writer import write_xdmf
-from cvxrecover.spaces.layout import Layout
 
 
 class _Growing:

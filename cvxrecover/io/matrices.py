@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from cvxrecover.errors import InputError
-from cvxrecover.io.arrays import ARRAY_FORMATS, whole
 from cvxrecover.io.files import PathLike, either_sparse_class, reading, require_memory, split_member
-from cvxrecover.io.formats import format_of
+from cvxrecover.io.formats.arrays import ARRAY_FORMATS, whole
+from cvxrecover.io.registry import format_of
 
 
 def read_matrix(path: PathLike) -> Any:

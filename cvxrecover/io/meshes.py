@@ -9,10 +9,10 @@ import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
+from cvxrecover.geometry.grid import Grid
+from cvxrecover.geometry.mesh import Mesh
 from cvxrecover.io.files import PathLike, import_meshio, reading
-from cvxrecover.io.formats import files_of, format_of, open_contents
-from cvxrecover.spaces.grid import Grid
-from cvxrecover.spaces.mesh import Mesh
+from cvxrecover.io.registry import files_of, format_of, open_contents
 
 _BY_MESHIO = {".inp": "abaqus", ".mesh": "medit", ".med": "med", ".obj": "obj", ".off": "off"}
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from cvxrecover._checks import Array, real_array
 from cvxrecover.errors import InputError, warn
-from cvxrecover.io.arrays import ARRAY_FORMATS, companions, is_vector, whole
-from cvxrecover.io.cells import bare, find_columns, readings_of
-from cvxrecover.io.columns import Columns, is_label, time_columns
 from cvxrecover.io.contents import spans
 from cvxrecover.io.files import PathLike, reading, require_memory, split_member
-from cvxrecover.io.formats import format_of
-from cvxrecover.io.table import Table, column_kinds, open_table, streamed_table
+from cvxrecover.io.formats.arrays import ARRAY_FORMATS, companions, is_vector, whole
+from cvxrecover.io.registry import format_of
+from cvxrecover.io.tables.cells import bare, find_columns, readings_of
+from cvxrecover.io.tables.columns import Columns, is_label, time_columns
+from cvxrecover.io.tables.table import Table, column_kinds, open_table, streamed_table
 from cvxrecover.io.times import typed_times
 
 _CODES = (-999, -999.9, -999.99, -999.25, -9999, -9999.9, -9999.99, -99999, -999999)

@@ -12,18 +12,18 @@ from scipy import sparse
 
 from cvxrecover._atomic import atomic_path
 from cvxrecover.errors import InputError, warn
-from cvxrecover.io.arrays import is_vector, whole
-from cvxrecover.io.cells import Numbers, as_text, bare, keyword, kind_of
+from cvxrecover.geometry.grid import Grid, role_of
+from cvxrecover.geometry.layout import Layout
+from cvxrecover.geometry.mesh import Mesh
 from cvxrecover.io.files import PathLike, reading, split_member
-from cvxrecover.io.formats import format_of
+from cvxrecover.io.formats.arrays import is_vector, whole
 from cvxrecover.io.matrices import read_matrix
-from cvxrecover.io.table import Table, is_blank, is_comment, open_table
-from cvxrecover.io.text import encoding_of, is_workbook
+from cvxrecover.io.registry import format_of
+from cvxrecover.io.tables.cells import Numbers, as_text, bare, keyword, kind_of
+from cvxrecover.io.tables.table import Table, is_blank, is_comment, open_table
+from cvxrecover.io.tables.text import encoding_of, is_workbook
 from cvxrecover.sensors.functionals import Sensors, as_sensors
 from cvxrecover.sensors.located import sensors_at, target_of
-from cvxrecover.spaces.grid import Grid, role_of
-from cvxrecover.spaces.layout import Layout
-from cvxrecover.spaces.mesh import Mesh
 
 _NUMERIC = ("index", "x", "y", "z", "width", "noise")
 _COLUMNS = ("name", *_NUMERIC, "field", "component")

@@ -9,14 +9,14 @@ import numpy as np
 
 from cvxrecover._checks import Array, one_of
 from cvxrecover.errors import InputError, warn
+from cvxrecover.geometry.grid import Grid
+from cvxrecover.geometry.layout import Field, Layout
+from cvxrecover.geometry.mesh import Mesh
 from cvxrecover.io.contents import Contents, Hints, Rows, Variable, spans
 from cvxrecover.io.files import PathLike, path_text, reading, require_memory
-from cvxrecover.io.formats import open_contents
 from cvxrecover.io.meshes import read_mesh
+from cvxrecover.io.registry import open_contents
 from cvxrecover.sensors.functionals import Sensors
-from cvxrecover.spaces.grid import Grid
-from cvxrecover.spaces.layout import Field, Layout
-from cvxrecover.spaces.mesh import Mesh
 
 LOADED_BYTES = 2**28  # larger snapshots stay in their file
 
@@ -115,7 +115,7 @@ def read_snapshots(
 def is_snapshot_store(path: PathLike) -> bool:
     if not Path(path).is_dir():
         return False
-    from cvxrecover.io.store import is_store
+    from cvxrecover.io.store.reader import is_store
 
     return is_store(path)
 
@@ -123,7 +123,7 @@ def is_snapshot_store(path: PathLike) -> bool:
 def _from_store(
     path: PathLike, field: Any, geometry: Mesh | Grid | None, like: Layout | None
 ) -> Snapshots:
-    from cvxrecover.io.store import open_store
+    from cvxrecover.io.store.reader import open_store
 
     store = open_store(path)
     values: Any = store.snapshots

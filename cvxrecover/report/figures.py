@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cvxrecover._checks import Array
+from cvxrecover.estimators.comparison import noise_response
 from cvxrecover.estimators.recovery import Recovery
-from cvxrecover.report.evidence import noise_response
+from cvxrecover.geometry.layout import Layout
 from cvxrecover.report.plots import plot_decay, plot_field, plot_sensors, scalar
 from cvxrecover.report.scene import Scene
-from cvxrecover.spaces.layout import Layout
 
 _WIDTH = 9.0
 

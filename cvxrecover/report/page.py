@@ -14,11 +14,12 @@ from matplotlib.figure import Figure
 from cvxrecover._atomic import atomic_path
 from cvxrecover._text import cell
 from cvxrecover._version import __version__
+from cvxrecover.estimators import comparison as evidence
 from cvxrecover.estimators import wording
 from cvxrecover.estimators.recovery import Recovery
-from cvxrecover.report import evidence, figures
+from cvxrecover.geometry.layout import Layout
+from cvxrecover.report import figures
 from cvxrecover.report.scene import Scene
-from cvxrecover.spaces.layout import Layout
 
 _MOST_FIELDS = 6
 _MOST_SENSOR_ROWS = 200

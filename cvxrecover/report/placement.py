@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cvxrecover._checks import Array
-from cvxrecover.estimators.sensor_study import SensorStudy
-from cvxrecover.report.painting import axes_or_new
+from cvxrecover.geometry.layout import Layout
+from cvxrecover.placement.study import SensorStudy
 from cvxrecover.report.plots import plot_field, plot_sensors
+from cvxrecover.report.render import axes_or_new
 from cvxrecover.report.scene import short_name
 from cvxrecover.sensors.functionals import Sensors
-from cvxrecover.spaces.layout import Layout
 from cvxrecover.spaces.reduction import as_snapshots, read_blocks
 
 _MOST_BARS = 20

@@ -14,11 +14,11 @@ from matplotlib.ticker import MaxNLocator
 
 from cvxrecover._checks import Array, real_array
 from cvxrecover.errors import InputError
-from cvxrecover.report.painting import axes_or_new, frame, paint
+from cvxrecover.geometry.layout import Field, Layout
+from cvxrecover.geometry.mesh import Mesh
+from cvxrecover.report.render import axes_or_new, frame, paint
 from cvxrecover.report.scene import Scene, short_name, with_units
 from cvxrecover.sensors.functionals import Sensors, as_sensors
-from cvxrecover.spaces.layout import Field, Layout
-from cvxrecover.spaces.mesh import Mesh
 
 _MOST_NAMES = 20
 _MOST_TICKS = 40

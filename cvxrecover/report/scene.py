@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxrecover._checks import Array
-from cvxrecover.spaces.grid import Grid
-from cvxrecover.spaces.mesh import CELL_KINDS, Mesh
+from cvxrecover.geometry.grid import Grid
+from cvxrecover.geometry.mesh import CELL_KINDS, Mesh
 
 # Triangles that cover a surface cell, and the faces of a solid one, by VTK's node numbers.
 _TRIANGLES = {

@@ -7,10 +7,10 @@ from scipy import sparse
 
 from cvxrecover._checks import Array, real_array, require_finite
 from cvxrecover.errors import InputError, warn
+from cvxrecover.geometry.grid import Grid
+from cvxrecover.geometry.layout import Field, Layout
+from cvxrecover.geometry.mesh import Mesh
 from cvxrecover.sensors.functionals import Sensors
-from cvxrecover.spaces.grid import Grid
-from cvxrecover.spaces.layout import Field, Layout
-from cvxrecover.spaces.mesh import Mesh
 
 
 def sensors_at(

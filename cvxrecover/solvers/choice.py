@@ -9,9 +9,9 @@ from cvxrecover.errors import SolverError, warn
 from cvxrecover.solvers.baselines import subgradient
 from cvxrecover.solvers.chambolle_pock import chambolle_pock
 from cvxrecover.solvers.cone import cone, cone_solvers
-from cvxrecover.solvers.ledger import Ledger
 from cvxrecover.solvers.newton import newton
 from cvxrecover.solvers.problem import Problem
+from cvxrecover.solvers.state import Ledger
 from cvxrecover.solvers.step import Solver, Step, Task
 from cvxrecover.solvers.working_set import exchange, first_set
 

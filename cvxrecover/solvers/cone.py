@@ -12,8 +12,8 @@ from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array
 from cvxrecover.errors import SolverError
 from cvxrecover.solvers.certificate import lower_bound, relative_gap, simplex
+from cvxrecover.solvers.constrained.scaling import Scaling
 from cvxrecover.solvers.lawson import weighted_fit
-from cvxrecover.solvers.scaling import Scaling
 from cvxrecover.solvers.step import Step, Task
 
 if TYPE_CHECKING:

@@ -15,16 +15,16 @@ from cvxrecover._checks import (
 )
 from cvxrecover._threads import one_thread
 from cvxrecover.errors import InputError, warn
-from cvxrecover.solvers.additions import Additions
 from cvxrecover.solvers.baselines import plain_chambolle_pock, subgradient
 from cvxrecover.solvers.certificate import lower_bound, simplex
 from cvxrecover.solvers.choice import OURS, run_solvers, solver_name
-from cvxrecover.solvers.constrained import solve_with
-from cvxrecover.solvers.coordinates import open_problem
-from cvxrecover.solvers.ledger import Ledger, Progress
+from cvxrecover.solvers.constrained.additions import Additions
+from cvxrecover.solvers.constrained.coordinates import open_problem
+from cvxrecover.solvers.constrained.program import ConeProgram
+from cvxrecover.solvers.constrained.solve import solve_with
 from cvxrecover.solvers.problem import Problem
-from cvxrecover.solvers.program import ConeProgram
 from cvxrecover.solvers.solution import Solution
+from cvxrecover.solvers.state import Ledger, Progress
 from cvxrecover.solvers.step import Solver, Task
 from cvxrecover.solvers.working_set import first_set
 

@@ -16,10 +16,10 @@ from cvxrecover._blocks import blocks
 from cvxrecover._checks import Array
 from cvxrecover._threads import one_thread
 from cvxrecover.solvers.certificate import least_residual
-from cvxrecover.solvers.ledger import Ledger
 from cvxrecover.solvers.perturbation import misfit_spectrum, worst_noise
 from cvxrecover.solvers.problem import Problem
 from cvxrecover.solvers.solution import Solution
+from cvxrecover.solvers.state import Ledger
 
 _MOST_STEPS = 4000
 

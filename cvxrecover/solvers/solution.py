@@ -6,8 +6,8 @@ import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover.solvers.certificate import Certificate
-from cvxrecover.solvers.ledger import Ledger, Progress
 from cvxrecover.solvers.problem import Problem
+from cvxrecover.solvers.state import Ledger, Progress
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

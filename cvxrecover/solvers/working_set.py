@@ -8,8 +8,8 @@ from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array
 from cvxrecover.solvers.certificate import lower_bound, simplex
 from cvxrecover.solvers.lawson import screen
-from cvxrecover.solvers.ledger import Ledger
 from cvxrecover.solvers.problem import Problem
+from cvxrecover.solvers.state import Ledger
 from cvxrecover.solvers.step import Solver, Step, Task
 
 _SHORTLIST = 5000

@@ -10,7 +10,7 @@ from scipy.linalg import cho_solve, cholesky
 from cvxrecover._checks import Array, finite_sparse, real_array, require_finite
 from cvxrecover._records import record
 from cvxrecover.errors import InputError
-from cvxrecover.spaces.layout import Layout
+from cvxrecover.geometry.layout import Layout
 
 
 @record("product")

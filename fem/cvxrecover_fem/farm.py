@@ -15,8 +15,8 @@ import numpy as np
 
 from cvxrecover._checks import Array, one_of, whole_number
 from cvxrecover.errors import InputError, SolverError, warn
-from cvxrecover.io.store import Store, open_store
-from cvxrecover.io.store_writer import StoreWriter
+from cvxrecover.io.store.reader import Store, open_store
+from cvxrecover.io.store.writer import StoreWriter
 from cvxrecover_fem.base import BaseProblem
 from cvxrecover_fem.loading import build, label, located_errors
 from cvxrecover_fem.plan import Request, check_target, plan

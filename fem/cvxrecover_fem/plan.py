@@ -10,8 +10,8 @@ import numpy as np
 
 from cvxrecover._checks import Array, finite_matrix
 from cvxrecover.errors import InputError, SolverError, warn
-from cvxrecover.io.store import DONE, FAILED, PENDING, Store, is_store, open_store
-from cvxrecover.io.store_writer import StoreWriter, create_store
+from cvxrecover.io.store.reader import DONE, FAILED, PENDING, Store, is_store, open_store
+from cvxrecover.io.store.writer import StoreWriter, create_store
 from cvxrecover.sensors.functionals import Sensors, as_sensors
 from cvxrecover_fem.base import BaseProblem, ignoring
 from cvxrecover_fem.ranks import Ranks

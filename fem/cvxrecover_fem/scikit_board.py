@@ -12,10 +12,10 @@ from skfem.models import poisson
 from cvxrecover._checks import Array
 from cvxrecover._threads import one_thread
 from cvxrecover.errors import SolverError
+from cvxrecover.geometry.layout import Field, Layout
+from cvxrecover.geometry.mesh import Mesh
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.sensors.located import sensors_at
-from cvxrecover.spaces.layout import Field, Layout
-from cvxrecover.spaces.mesh import Mesh
 from cvxrecover_fem.base import ignoring
 from cvxrecover_fem.board import Checkerboard, block_names
 from cvxrecover_fem.terms import Parts, constrained, decoupled, on_one_pattern

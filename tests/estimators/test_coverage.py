@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import cvxrecover as cr
-from cvxrecover.estimators import conformal
+from cvxrecover.validation import conformal
 
 table = SimpleNamespace(
     **runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "coverage_cases.py"))

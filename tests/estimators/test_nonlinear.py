@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cvxrecover as cr
-from cvxrecover.estimators.kernel import _RIDGES, _best_ridge
+from cvxrecover.methods.kernel import _RIDGES, _best_ridge
 
 SENSORS = [10, 23, 36, 49]
 

@@ -10,7 +10,7 @@ import zarr
 
 import cvxrecover as cr
 import cvxrecover_fem as cf
-from cvxrecover.io.store import is_store, open_store
+from cvxrecover.io.store.reader import is_store, open_store
 
 # The 2 × 2 checkerboard on 4 × 4 cells with three sensors, as version 1 wrote it. Of six samples,
 # number 2 failed and number 5 is pending. Never write it again: it stands for users' stores.

@@ -10,10 +10,10 @@ from scipy import sparse
 
 import cvxrecover as cr
 import cvxrecover_fem as cf
-from cvxrecover.io.store_writer import StoreWriter
-from cvxrecover.spaces.elements import first_order_tiles
-from cvxrecover.spaces.lagrange import LagrangeBasis, lattice
-from cvxrecover.spaces.untile import untile
+from cvxrecover.geometry.elements import first_order_tiles
+from cvxrecover.geometry.lagrange import LagrangeBasis, lattice
+from cvxrecover.geometry.untile import untile
+from cvxrecover.io.store.writer import StoreWriter
 
 # Both hold four samples of `rigged.quadratic` and the sensors of TABLE. The first was written
 # before layouts held elements. Never write them again: they stand for users' stores.

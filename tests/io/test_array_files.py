@@ -4,8 +4,9 @@ import pytest
 import scipy.io
 
 import cvxrecover as cr
-from cvxrecover.io import contents, numpy_files, snapshots
-from cvxrecover.spaces.mesh import Mesh
+from cvxrecover.geometry.mesh import Mesh
+from cvxrecover.io import contents, snapshots
+from cvxrecover.io.formats import numpy_files
 
 VALUES = np.random.default_rng(0).normal(size=(7, 5))
 POINTS = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0.5, 0.5)])

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import cvxrecover as cr
+from cvxrecover.geometry.layout import Field, Layout
+from cvxrecover.geometry.mesh import Mesh
 from cvxrecover.io.contents import Block
 from cvxrecover.io.export import write_fields
-from cvxrecover.spaces.layout import Field, Layout
-from cvxrecover.spaces.mesh import Mesh
 
 pv = pytest.importorskip("pyvista")
 xr = pytest.importorskip("xarray")

@@ -4,10 +4,10 @@ import scipy.io
 from scipy import sparse
 
 import cvxrecover as cr
+from cvxrecover.geometry.grid import Axis, Grid
+from cvxrecover.geometry.layout import Field, Layout
 from cvxrecover.io.matrices import read_matrix
 from cvxrecover.io.sensor_table import read_sensors, write_sensors
-from cvxrecover.spaces.grid import Axis, Grid
-from cvxrecover.spaces.layout import Field, Layout
 
 GRID = Grid((Axis("y", np.arange(3)), Axis("x", np.arange(4))))
 SCALAR = Layout.of(GRID)

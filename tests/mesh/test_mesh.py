@@ -7,9 +7,9 @@ from skfem.models import laplace, mass
 
 import cvxrecover as cr
 from cvxrecover._records import decode, encode
-from cvxrecover.spaces.grid import Axis, Grid
-from cvxrecover.spaces.layout import Field, Layout
-from cvxrecover.spaces.mesh import Mesh
+from cvxrecover.geometry.grid import Axis, Grid
+from cvxrecover.geometry.layout import Field, Layout
+from cvxrecover.geometry.mesh import Mesh
 
 CUBE = [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
 

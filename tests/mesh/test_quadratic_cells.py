@@ -7,11 +7,11 @@ import pytest
 import skfem
 
 import cvxrecover as cr
+from cvxrecover.geometry.lagrange import SIMPLICES, quadrature
+from cvxrecover.geometry.layout import Layout
 from cvxrecover.io.contents import Block
 from cvxrecover.io.export import write_fields
 from cvxrecover.io.meshes import read_mesh
-from cvxrecover.spaces.lagrange import SIMPLICES, quadrature
-from cvxrecover.spaces.layout import Layout
 
 # The shape of each of VTK's cells, and its number of nodes.
 CELLS = {

@@ -10,10 +10,10 @@ import pytest
 from scipy.sparse.linalg import spsolve
 
 import cvxrecover as cr
-from cvxrecover.estimators import refinement
-from cvxrecover.estimators.whole_box import covering
+from cvxrecover.methods.worst_case_search import covering
 from cvxrecover.parametric.greedy import reduce_system
 from cvxrecover.spaces.product import Product
+from cvxrecover.training import refinement
 
 pytestmark = pytest.mark.filterwarnings(
     "error::cvxrecover.RecoveryWarning", "ignore:.*outside the training data"

@@ -7,9 +7,9 @@ import pytest
 from scipy import linalg, sparse
 
 import cvxrecover as cr
-from cvxrecover.sensors.placement import exchange
-from cvxrecover.sensors.placement.posterior import Moments, Posterior
-from cvxrecover.sensors.placement.survey import Survey
+from cvxrecover.placement import exchange
+from cvxrecover.placement.candidate_data import Survey
+from cvxrecover.placement.posterior import Moments, Posterior
 
 
 def correlated(seed, count=50, size=14, rank=10):

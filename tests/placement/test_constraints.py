@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 
 import cvxrecover as cr
-from cvxrecover.sensors.placement import exchange
+from cvxrecover.placement import exchange
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxrecover.RecoveryWarning")
 

@@ -8,10 +8,10 @@ import pytest
 from matplotlib.image import imread
 
 import cvxrecover as cr
-from cvxrecover.report import evidence
+from cvxrecover.estimators import comparison as evidence
+from cvxrecover.geometry.grid import Axis, Grid
+from cvxrecover.geometry.layout import Field, Layout
 from cvxrecover.report.page import write_report
-from cvxrecover.spaces.grid import Axis, Grid
-from cvxrecover.spaces.layout import Field, Layout
 
 SENSORS = [3, 17, 30, 44]
 HOSTILE = '"><script>alert($x_$)</script>'

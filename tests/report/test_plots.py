@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from scipy.spatial import Delaunay
 
 import cvxrecover as cr
+from cvxrecover.geometry.grid import Axis, Grid
+from cvxrecover.geometry.layout import Field, Layout
 from cvxrecover.report.scene import Scene, pieces
-from cvxrecover.spaces.grid import Axis, Grid
-from cvxrecover.spaces.layout import Field, Layout
 
 TICKS = np.linspace(0, 1, 11)
 SQUARE = Grid((Axis("y", TICKS), Axis("x", TICKS)))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cvxrecover as cr
-from cvxrecover.solvers import constrained
+from cvxrecover.solvers.constrained import solve as constrained
 
 pytestmark = pytest.mark.filterwarnings("error::cvxrecover.RecoveryWarning")
 

@@ -39,7 +39,7 @@ def paper(
     as_json: JsonFlag = False,
 ) -> None:
     """Run the study of Cohen et al. on the checkerboard, and write its numbers and figures."""
-    from cvxrecover.io.store import is_store, open_store
+    from cvxrecover.io.store.reader import is_store, open_store
     from cvxrecover_fem.board import checkerboard
     from cvxrecover_fem.farm import make_snapshots
     from cvxrecover_fem.paper import study

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
-from cvxrecover.spaces.layout import Field, Layout
-from cvxrecover.spaces.mesh import Mesh
+from cvxrecover.geometry.layout import Field, Layout
+from cvxrecover.geometry.mesh import Mesh
 from cvxrecover_fem.dolfinx.elements import cell_maps, elements_of, first_order_cells
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from dolfinx import fem
 
 from cvxrecover._checks import Array
-from cvxrecover.spaces.elements import Elements, first_order_tiles
-from cvxrecover.spaces.lagrange import LagrangeBasis
+from cvxrecover.geometry.elements import Elements, first_order_tiles
+from cvxrecover.geometry.lagrange import LagrangeBasis
 
 # DOLFINx's reference cells are the same as ours. Pyramids are missing: their basis is rational.
 _SHAPES = {

@@ -9,13 +9,13 @@ import numpy as np
 import cvxrecover as cr
 from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array
-from cvxrecover.estimators.maps import AffineMap
-from cvxrecover.estimators.methods import train
-from cvxrecover.estimators.one_space import Family
-from cvxrecover.estimators.settings import Settings
-from cvxrecover.estimators.training import Training, observed
+from cvxrecover.methods.one_space import Family
+from cvxrecover.methods.registry import train
 from cvxrecover.parametric.greedy import reduce_system
 from cvxrecover.sensors.functionals import Sensors
+from cvxrecover.training.data import Training, observed
+from cvxrecover.training.maps import AffineMap
+from cvxrecover.training.settings import Settings
 from cvxrecover_fem.board import Checkerboard
 
 MAPS = ("minimum-norm", "one-space", "mean-square", "worst-case")

@@ -10,9 +10,9 @@ import numpy as np
 import cvxrecover as cr
 from cvxrecover._checks import Array
 from cvxrecover._threads import one_thread
-from cvxrecover.estimators.maps import AffineMap
-from cvxrecover.estimators.training import Training
 from cvxrecover.parametric.box import uniform
+from cvxrecover.training.data import Training
+from cvxrecover.training.maps import AffineMap
 from cvxrecover_fem.paper.bench import Bench, Draw, Trial, best_dimension
 
 Row = dict[str, Any]

@@ -1,0 +1,1 @@
+"""Meshes, grids, the layout of a snapshot on them, and assembly."""

@@ -1,0 +1,1 @@
+"""The snapshot store: a Zarr folder with all that a fit needs."""

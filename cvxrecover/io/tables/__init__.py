@@ -1,0 +1,1 @@
+"""Tables of text and spreadsheets: from bytes to cells, headers and columns."""

@@ -1,0 +1,1 @@
+"""The snapshots in reduced coordinates, their sources and their splits."""
