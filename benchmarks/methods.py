@@ -23,9 +23,7 @@ def robust():
         seconds, best = timed(lambda: cr.fit(*given, "worst-case", noise))
         others = cr.fit(*given, "worst-case", solver="newton"), cr.fit(*given, "mean-square", noise)
         errors = [
-            worst_errors(
-                other._trained.fit.map, other._trained.training, best._trained.settings
-            ).max()
+            worst_errors(other._model.fit.map, other._model.training, best._model.settings).max()
             for other in others
         ]
         rows.append(

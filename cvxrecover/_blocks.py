@@ -1,18 +1,14 @@
-"""Walking over many rows a block at a time, alone or shared among MPI ranks."""
+"""Work on many rows, a block at a time."""
 
-import pickle
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from cvxrecover._checks import Array
 
-T = TypeVar("T")
-
 
 def blocks(rows: int | range, size: int) -> Iterator[slice]:
+    """Slices of at most `size` rows that cover so many rows, or this range of them."""
     span = range(rows) if isinstance(rows, int) else rows
     for start in range(span.start, span.stop, size):
         yield slice(start, min(start + size, span.stop))
@@ -23,63 +19,30 @@ def squared_rows(matrix: Array) -> Array:
     return np.einsum("ij,ij->i", matrix, matrix)
 
 
-@dataclass(frozen=True)
-class Team:
-    """The ranks of an mpi4py communicator, or this process alone.
+def triangular_factor(row_blocks: Iterable[Array], start: Array | None = None) -> Array:
+    """R of the QR factorisation of the blocks, stacked below the rows of `start`.
 
-    Work goes through `gather` and `lead`, which hand an exception on one rank to all of them, so
-    that none is left waiting.
+    R has the singular values and right singular vectors of the whole stack, which is never held.
     """
-
-    comm: Any = None
-
-    @property
-    def rank(self) -> int:
-        return 0 if self.comm is None else self.comm.rank
-
-    @property
-    def size(self) -> int:
-        return 1 if self.comm is None else self.comm.size
-
-    def share(self, count: int) -> range:
-        """This rank's part of `count` rows."""
-        return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
-
-    @property
-    def link(self) -> Any:
-        """`comm` for objects of any size. Its own methods stop at 2 GB before MPI 4."""
-        from mpi4py.util import pkl5
-
-        return pkl5.Intracomm(self.comm)
-
-    def gather(self, work: Callable[[], T]) -> list[T]:
-        """Run `work` on every rank, and give each the results of all."""
-        if self.size == 1:
-            return [work()]
-        return [_unwrapped(outcome) for outcome in self.link.allgather(self._attempt(work))]
-
-    def lead(self, work: Callable[[], T]) -> T:
-        """Run `work` on the first rank only, so that all ranks go on from the very same result."""
-        if self.size == 1:
-            return work()
-        return _unwrapped(self.link.bcast(None if self.rank else self._attempt(work)))
-
-    def _attempt(self, work: Callable[[], T]) -> T | Exception:
-        """The result of `work`, or its exception in a form that can reach the other ranks."""
-        try:
-            return work()
-        except Exception as error:
-            try:
-                pickle.loads(pickle.dumps(error))
-            except Exception:
-                return RuntimeError(f"on rank {self.rank}: {type(error).__name__}: {error}")
-            return error
+    factor = start
+    for block in row_blocks:
+        stacked = block if factor is None else np.vstack([factor, block])
+        factor = np.linalg.qr(stacked, mode="r")
+    if factor is None:
+        raise ValueError("there are no rows to factorise")
+    return factor
 
 
-def _unwrapped(outcome: T | Exception) -> T:
-    if isinstance(outcome, Exception):
-        raise outcome
-    return outcome
-
-
-ALONE = Team()
+def column_variances(row_blocks: Iterable[Array]) -> Array:
+    """The variance of each column over the rows of all blocks, in one pass."""
+    count = 0
+    first_row = sums = squares = np.zeros(())
+    for block in row_blocks:
+        if not count:
+            first_row = np.array(block[0], float)
+        # Differences from one row lose no digits to a large mean.
+        changes = block - first_row
+        sums = sums + changes.sum(axis=0)
+        squares = squares + squared_rows(changes.T)
+        count += len(block)
+    return np.maximum(squares / count - (sums / count) ** 2, 0)

@@ -81,8 +81,10 @@ def require_finite(array: Array, name: str, first_row: int = 0) -> None:
     kind = "NaN" if np.isnan(np.atleast_1d(array)[tuple(place)]) else "infinity"
     where = f"row {place[0] + first_row}, column {place[1]}" if array.ndim == 2 else f"{place[0]}"
     raise InputError(
-        f"{name}: {kind} at {'' if array.ndim == 2 else 'entry '}{where} (counted from 0); "
-        "every value must be finite"
+        f"{kind} at {'' if array.ndim == 2 else 'entry '}{where} (counted from 0); "
+        "every value must be finite",
+        subject=name,
+        code="snapshots" if name == "snapshots" else "invalid",
     )
 
 

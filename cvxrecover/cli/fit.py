@@ -95,7 +95,7 @@ def fit(
     as_json: JsonFlag = False,
 ) -> None:
     """Train a map from readings to fields, and say how wrong it can be."""
-    from cvxrecover._blocks import Team
+    from cvxrecover._mpi import Communicator
     from cvxrecover.estimators import fitting
 
     given = {
@@ -104,8 +104,8 @@ def fit(
         "split": split, "seed": seed, "tol": tol, "max_iter": max_iter, "time_limit": time_limit,
     }  # fmt: skip
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    team = Team(_communicator())
-    if team.rank:
+    communicator = Communicator(_communicator())
+    if communicator.rank:
         warnings.simplefilter("ignore")
 
     def prepare() -> None:
@@ -133,22 +133,22 @@ def fit(
             options["representers"] = store.representers
 
     try:
-        team.gather(prepare)
+        communicator.gather(prepare)
         with progress("Fitting") as update, inputs.blaming(snapshots):
             recovery = fitting.fit(
-                method=method, solver=solver, comm=team.comm, progress=update, **options
+                method=method, solver=solver, comm=communicator.comm, progress=update, **options
             )
     except (InputError, SolverError) as error:
-        if team.rank:  # the first rank says why
+        if communicator.rank:  # the first rank says why
             sys.exit(2 if isinstance(error, InputError) else 1)
         raise
     except Exception:
-        if team.size > 1:  # the others may be waiting for this rank
+        if communicator.size > 1:  # the others may be waiting for this rank
             from mpi4py.run import set_abort_status
 
             set_abort_status(1)
         raise
-    if team.rank == 0:
+    if communicator.rank == 0:
         _deliver(recovery, output, report, as_json)
 
 

@@ -95,7 +95,7 @@ def place(
     as_json: JsonFlag = False,
 ) -> None:
     """Choose where sensors go, and say how many are needed."""
-    from cvxrecover._atomic import atomic_path
+    from cvxrecover._output import atomic_path
     from cvxrecover.io.sensor_table import read_sensors
     from cvxrecover.placement.placing import place_sensors
     from cvxrecover.placement.study import LEAST_SNAPSHOTS, study_sensors
@@ -204,7 +204,7 @@ def _write(path: Path, sensors: "Sensors", layout: "Layout", sources: list[Any])
     """`sources` are the files that candidates and installed sensors came from, with those."""
     from scipy import sparse
 
-    from cvxrecover._atomic import atomic_path
+    from cvxrecover._output import atomic_path
     from cvxrecover.io.sensor_table import read_kinds, write_sensors
 
     if path.suffix.lower() == ".npz":

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cvxrecover._blocks import squared_rows
-from cvxrecover.estimators.model import Trained
+from cvxrecover.estimators.model import FittedModel
 
 # Few instruments are better than this fraction of their reading.
 REAL_SENSOR = 1e-3
@@ -15,7 +15,7 @@ _POOR_COVERAGE = 0.9
 _ROWS_EXAMINED = 2000
 
 
-def next_steps(report: dict[str, Any], trained: Trained) -> list[str]:
+def next_steps(report: dict[str, Any], trained: FittedModel) -> list[str]:
     """Sentences, the most pressing first. `report` has the figures of `Recovery.summary`."""
     steps = []
     held_out = report["held_out"]
@@ -53,7 +53,7 @@ def next_steps(report: dict[str, Any], trained: Trained) -> list[str]:
     return steps
 
 
-def _looks_like_a_series(trained: Trained) -> bool:
+def _looks_like_a_series(trained: FittedModel) -> bool:
     """Whether a random split has put near copies of held-out snapshots into training."""
     training = trained.training
     if trained.settings.split != "random" or training.parameters is not None or len(training) < 20:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxrecover._atomic import atomic_path
 from cvxrecover._checks import Array
+from cvxrecover._output import atomic_path
 from cvxrecover._records import decode, encode
 from cvxrecover._version import __version__
 from cvxrecover.errors import InputError

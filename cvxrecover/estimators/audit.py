@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover.estimators.black_box import BlackBox, audit_black_box
-from cvxrecover.estimators.model import Trained
+from cvxrecover.estimators.model import FittedModel
 from cvxrecover.estimators.systems import audit_system
 from cvxrecover.methods.worst_case import worst_errors
 from cvxrecover.methods.worst_case_search import Audit
@@ -16,7 +16,7 @@ from cvxrecover.training.maps import AffineMap
 from cvxrecover.training.sources import Setup
 
 
-def audit(trained: Trained, sensors: Sensors, problem: Any, budget: int | None) -> Audit:
+def audit(trained: FittedModel, sensors: Sensors, problem: Any, budget: int | None) -> Audit:
     """Through the reduced model of a system; with a `budget`, by full solves alone."""
     product = trained.space.product
     if budget is None and isinstance(problem, ParametricSystem):
@@ -32,7 +32,7 @@ def audit(trained: Trained, sensors: Sensors, problem: Any, budget: int | None) 
     return audit_black_box(box, errors_of, _suspects(trained, box.bounds, with_noise=False))
 
 
-def _suspects(trained: Trained, bounds: Array, with_noise: bool) -> Array:
+def _suspects(trained: FittedModel, bounds: Array, with_noise: bool) -> Array:
     """The parameters (k, d) inside `bounds` at which the fit itself saw its largest errors.
 
     An audit solves there too, so that it never reports less than what was already known.

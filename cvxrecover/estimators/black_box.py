@@ -9,12 +9,12 @@ import numpy as np
 
 from cvxrecover._checks import Array, real_array, whole_number
 from cvxrecover.errors import InputError, SolverError
-from cvxrecover.estimators.model import Trained
+from cvxrecover.estimators.model import FittedModel
 from cvxrecover.methods.worst_case import fit_worst_case, worst_errors
 from cvxrecover.methods.worst_case_search import Audit, covering
 from cvxrecover.parametric.box import corners_and_interior, offspring, uniform, unseen
 from cvxrecover.parametric.system import as_bounds, in_words, parameter_names
-from cvxrecover.training.data import Training
+from cvxrecover.training.data import ReducedData
 from cvxrecover.training.schedule import LEAST_HELD_OUT, Schedule
 from cvxrecover.training.settings import Settings
 from cvxrecover.training.sources import Reduced, Setup, from_snapshots
@@ -114,13 +114,13 @@ class BlackBox:
 def train_on_black_box(
     box: BlackBox,
     setup: Setup,
-    settle: Callable[[Training], Settings],
+    settle: Callable[[ReducedData], Settings],
     settings: Settings,
     held: int,
-) -> Trained:
+) -> FittedModel:
     """Search the box and train on its solves. `settle` adds the noise to the settings."""
     reduced = from_black_box(box, setup, settle, settings, held)
-    trained = Trained.of(reduced, settle(reduced.training))
+    trained = FittedModel.of(reduced, settle(reduced.training))
     certificate = trained.fit.certificate
     if settings.method != "worst-case" or certificate is None:
         return trained
@@ -134,7 +134,7 @@ def train_on_black_box(
 def from_black_box(
     box: BlackBox,
     setup: Setup,
-    settle: Callable[[Training], Settings],
+    settle: Callable[[ReducedData], Settings],
     settings: Settings,
     held: int,
 ) -> Reduced:

@@ -10,7 +10,7 @@ from cvxrecover.estimators.recovery import Recovery
 from cvxrecover.methods.registry import calibrate, train
 from cvxrecover.training.maps import AffineMap
 from cvxrecover.training.settings import Settings
-from cvxrecover.training.splits import tail_error
+from cvxrecover.training.splits import cvar
 
 _AFFINE = ("minimum-norm", "one-space", "mean-square", "worst-case")
 
@@ -21,7 +21,7 @@ def comparison(recovery: Recovery) -> list[tuple[Any, ...]]:
     Rows are as those of `wording.comparison_rows`, but the training errors are free of noise.
     """
     # Without its parametric model, so that no search is run.
-    training, own = replace(recovery._trained.training, model=None), recovery._trained.settings
+    training, own = replace(recovery._model.training, model=None), recovery._model.settings
     searched = recovery.certificate is not None and recovery.certificate.scope == "found"
     label = "searched worst-case" if searched else recovery.method
     common = Settings(
@@ -29,14 +29,14 @@ def comparison(recovery: Recovery) -> list[tuple[Any, ...]]:
     )
 
     def row(name: str, held_out: Array, trained: Array, remark: str) -> tuple[Any, ...]:
-        return name, tail_error(held_out), float(held_out.max()), float(trained.max()), remark
+        return name, cvar(held_out), float(held_out.max()), float(trained.max()), remark
 
     rows = []
     for method in _AFFINE if training.functionals is not None else _AFFINE[2:]:
         if method != label:
             settings = common.inner(method=method)
             fit = train(training, settings)[1]
-            held_out = calibrate(fit, training, recovery._trained.held_out, settings).errors
+            held_out = calibrate(fit, training, recovery._model.held_out, settings).errors
             rows.append(row(method, held_out, training.errors(fit.map), ""))
     mine = recovery.held_out_errors.errors, recovery.training_errors.errors
     return [*rows, row(label, *mine, "in use")]
@@ -47,8 +47,8 @@ def noise_response(recovery: Recovery, shares: Array) -> tuple[Array, Array]:
 
     Each sensor gets Gaussian noise of that share of its root-mean-square reading.
     """
-    recover, training = recovery._trained.fit.map, recovery._trained.training
-    rng = np.random.default_rng(recovery._trained.settings.seed)
+    recover, training = recovery._model.fit.map, recovery._model.training
+    rng = np.random.default_rng(recovery._model.settings.seed)
     typical = np.sqrt(np.mean(training.readings**2, axis=0))
     count = 500 if isinstance(recover, AffineMap) else 30  # a nonlinear map may be slow
     some = training.of_rows(np.resize(rng.permutation(len(training)), count))

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cvxrecover._blocks import ALONE, Team
 from cvxrecover._checks import Array, column_names, finite_matrix, positive_number, readings_array
+from cvxrecover._mpi import ALONE, Communicator
 from cvxrecover.errors import InputError, warn
 from cvxrecover.estimators.black_box import BlackBox, train_on_black_box
-from cvxrecover.estimators.model import Trained
+from cvxrecover.estimators.model import FittedModel
 from cvxrecover.estimators.options import resolve_label, unused_options
 from cvxrecover.estimators.recovery import Recovery
 from cvxrecover.estimators.systems import HELD_OUT, train_on_system
@@ -22,7 +22,7 @@ from cvxrecover.sensors.noise import Noise, as_noise
 from cvxrecover.solvers.choice import solver_name
 from cvxrecover.solvers.problem import Whitening
 from cvxrecover.spaces.reduction import as_snapshots
-from cvxrecover.training.data import Training
+from cvxrecover.training.data import ReducedData
 from cvxrecover.training.recorded import mismatch_warnings
 from cvxrecover.training.settings import Settings
 from cvxrecover.training.sources import Reduced, Setup, from_snapshots
@@ -104,7 +104,7 @@ def fit(
     settings = Settings.checked(
         method=method,
         solver=solver_name(solver),
-        team=Team(comm),
+        communicator=Communicator(comm),
         started=time.perf_counter(),
         **options,
     )
@@ -128,7 +128,7 @@ def fit(
     def settled(typical: Array) -> Settings:
         return settings.with_noise(_noise(noise, noise_radius, noise_ball, setup, typical))
 
-    def settle(training: Training) -> Settings:
+    def settle(training: ReducedData) -> Settings:
         return settled(np.sqrt(np.mean(training.readings**2, axis=0)))
 
     # Refuse bad noise, and name useless options, before the long work.
@@ -153,7 +153,7 @@ def fit(
             relies = reduced.training.functionals is not None
             mismatch = mismatch_warnings(readings, reduced.measured, names, settings.noise, relies)
             reduced = replace(reduced, caveats=(*reduced.caveats, *mismatch))
-        trained = Trained.of(reduced, settings)
+        trained = FittedModel.of(reduced, settings)
     return _recovery(trained, setup, names)
 
 
@@ -179,11 +179,11 @@ def _split_and_reduced(
     return replace(reduced, training=training, held_out=whole.of_rows(np.flatnonzero(unseen)))
 
 
-def _recovery(trained: Trained, setup: Setup, names: tuple[str, ...]) -> Recovery:
+def _recovery(trained: FittedModel, setup: Setup, names: tuple[str, ...]) -> Recovery:
     caveats = (*_doubts(trained.training, trained.settings), *trained.fit.caveats)
     for caveat in caveats:
         warn(caveat)
-    settings = replace(trained.settings, progress=None, team=ALONE, started=None)
+    settings = replace(trained.settings, progress=None, communicator=ALONE, started=None)
     trained = replace(trained, settings=settings, fit=replace(trained.fit, caveats=caveats))
     return Recovery(names, setup.sensors, setup.layout, trained)
 
@@ -227,7 +227,7 @@ def _recorded(readings: Any, count: int, sensors: Sensors | None) -> Any:
     return readings
 
 
-def _doubts(training: Training, settings: Settings) -> list[str]:
+def _doubts(training: ReducedData, settings: Settings) -> list[str]:
     doubts, (count, width) = [], training.readings.shape
     if settings.method not in ("one-space", "minimum-norm", "inversion"):
         distinct = len(np.unique(training.readings, axis=0)) if count < 20 * width else count

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxrecover.estimators.model import Trained
+from cvxrecover.estimators.model import FittedModel
 from cvxrecover.training.splits import Folds, time_blocks
 from cvxrecover.validation import conformal
 from cvxrecover.validation.calibration import NOTICEABLE, Calibration
 
 
-def from_version_1(trained: Trained) -> Trained:
+def from_version_1(trained: FittedModel) -> FittedModel:
     """The map stays as it is. Its bounds change only where they were too small."""
     fit = replace(trained.fit, calibration=_calibration(trained))
     if fit.certificate is not None and "largest_found" in fit.details:
@@ -18,7 +18,7 @@ def from_version_1(trained: Trained) -> Trained:
     return replace(trained, fit=fit)
 
 
-def _calibration(trained: Trained) -> Calibration | None:
+def _calibration(trained: FittedModel) -> Calibration | None:
     """The stored cross-validation, or None if it must be done again when it is needed."""
     stored: Calibration | None = trained.fit.calibration
     if stored is None or stored.exact:  # errors on a holdout are always worked out afresh
@@ -26,7 +26,9 @@ def _calibration(trained: Trained) -> Calibration | None:
     count, width = trained.training.readings.shape
     skipped_folds = len(stored.errors) < count
     near_interpolation = count < 2 * (width + 1)
-    cut_basis = np.linalg.norm(stored.tails) > NOTICEABLE * np.linalg.norm(stored.errors)
+    cut_basis = np.linalg.norm(stored.projection_errors) > NOTICEABLE * np.linalg.norm(
+        stored.errors
+    )
     if skipped_folds or near_interpolation or cut_basis:
         return None
     if stored.split == "block":

@@ -1,7 +1,7 @@
 """A map with the data behind it, from which all else about it is worked out when first needed."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,21 +9,21 @@ import numpy as np
 from scipy import sparse
 
 from cvxrecover._checks import Array, require_finite
-from cvxrecover._records import record
+from cvxrecover._records import record, stored_as
 from cvxrecover.errors import InputError, RowsWarning, warn
 from cvxrecover.methods.inversion import InversionMap
-from cvxrecover.methods.one_space import Family
+from cvxrecover.methods.one_space import NestedSpaces
 from cvxrecover.methods.registry import calibrate, train
 from cvxrecover.methods.worst_case_search import covering
 from cvxrecover.solvers.choice import FASTEST
 from cvxrecover.spaces.reduction import Space
-from cvxrecover.training.data import Training
-from cvxrecover.training.maps import AffineMap, Fit
+from cvxrecover.training.data import ReducedData
+from cvxrecover.training.maps import AffineMap, FitResult
 from cvxrecover.training.settings import Settings
 from cvxrecover.training.sources import Reduced
 from cvxrecover.validation.calibration import Calibration, LinearQuantities
 from cvxrecover.validation.conformal import check_level
-from cvxrecover.validation.unusual import Envelope
+from cvxrecover.validation.unusual import MahalanobisTest
 
 T = TypeVar("T")
 _CACHED = 256
@@ -31,30 +31,36 @@ _CACHED = 256
 
 @record("trained")
 @dataclass(frozen=True, eq=False)
-class Trained:
+class FittedModel:
     """`fit` is the map of `training` under `settings`; `held_out` had no part in it.
 
-    Coordinates are those of `space`, and `slack` (n,) bounds the entries of what it leaves out.
+    Coordinates are those of `space`, and `pointwise_projection_errors` (n,) bounds the entries of what it leaves out.
     If the basis was cut, `remainders` (K, n) are what it leaves of snapshots that it has not seen.
     """
 
     space: Space
-    slack: Array
-    training: Training
-    held_out: Training | None
+    pointwise_projection_errors: Array = field(metadata=stored_as("slack"))
+    training: ReducedData
+    held_out: ReducedData | None
     settings: Settings
-    fit: Fit
+    fit: FitResult
     remainders: Array | None = None
 
     @classmethod
-    def of(cls, reduced: Reduced, settings: Settings) -> "Trained":
+    def of(cls, reduced: Reduced, settings: Settings) -> "FittedModel":
         """Train the map of `settings`. It takes over the details and caveats of the reduction."""
         training, fit = train(reduced.training, settings)
         details = fit.details | reduced.details
         fit = replace(fit, details=details, caveats=(*reduced.caveats, *fit.caveats))
         held_out = reduced.held_out
         return cls(
-            reduced.space, reduced.slack, training, held_out, settings, fit, reduced.remainders
+            reduced.space,
+            reduced.pointwise_projection_errors,
+            training,
+            held_out,
+            settings,
+            fit,
+            reduced.remainders,
         )
 
     @property
@@ -86,13 +92,13 @@ class Trained:
     @property
     def entries(self) -> LinearQuantities:
         """The n values of a field, as linear quantities."""
-        return LinearQuantities(self.space.basis, self.slack, self.remainders)
+        return LinearQuantities(self.space.basis, self.pointwise_projection_errors, self.remainders)
 
     def quantities(self, weights: sparse.csr_array) -> LinearQuantities:
         """The q quantities `field @ weights.T`."""
         return LinearQuantities(
             (weights @ self.space.basis.T).T,
-            abs(weights) @ self.slack,
+            abs(weights) @ self.pointwise_projection_errors,
             None if self.remainders is None else (weights @ self.remainders.T).T,
         )
 
@@ -117,7 +123,7 @@ class Trained:
         self, table: Array, level: float | None
     ) -> tuple[Array, tuple[Array, Array, str] | None]:
         """Fields (k, n), and with a `level` their bounds (k,) and (k, n) and the bounds' kind."""
-        shape = (len(table), len(self.slack))
+        shape = (len(table), len(self.pointwise_projection_errors))
         if level is not None and np.isfinite(table).all():
             norm = np.full(len(table), self.norm_bound(level))
             pointwise = np.broadcast_to(self.pointwise_bound(level), shape)
@@ -136,11 +142,13 @@ class Trained:
                 trained.warn_of_bounds(level)
         return fields, None if level is None else (norm, pointwise, kind)
 
-    def envelope(self, kept: Array) -> Envelope:
+    def envelope(self, kept: Array) -> MahalanobisTest:
         """Around the readings of the sensors in the mask `kept`."""
-        return self._cached(("envelope", kept.tobytes()), lambda: Envelope(*self._restricted(kept)))
+        return self._cached(
+            ("envelope", kept.tobytes()), lambda: MahalanobisTest(*self._restricted(kept))
+        )
 
-    def by_pattern(self, table: Array) -> Iterator[tuple[Any, "Trained", Array]]:
+    def by_pattern(self, table: Array) -> Iterator[tuple[Any, "FittedModel", Array]]:
         """For each pattern of gaps: its rows, the map for it, and the readings present."""
         for rows, kept in patterns(table):
             if kept.all():
@@ -151,15 +159,15 @@ class Trained:
                 where = f"{len(rows)} rows, first in row {rows[0]}"
                 warn(f"no reading in {where}; their results are NaN", RowsWarning)
 
-    def stored(self) -> "Trained":
+    def stored(self) -> "FittedModel":
         """With the calibration, if it has been worked out, where a saved model keeps it."""
         known = self.__dict__.get("calibration", self.fit.calibration)
         return replace(self, fit=replace(self.fit, calibration=known))
 
-    def restored(self, coefficients: Any, rhs: Any) -> "Trained":
+    def restored(self, coefficients: Any, rhs: Any) -> "FittedModel":
         """After loading: checked, and with the functions that a file cannot hold."""
         training, fit = self.training, self.fit
-        sample = self.space.decode(training.coordinates[:1]) + self.slack
+        sample = self.space.decode(training.coordinates[:1]) + self.pointwise_projection_errors
         if not isinstance(fit.map, InversionMap):
             sample -= self.space.decode(fit.map(training.readings[:1]))
         if not np.isfinite(sample).all():
@@ -170,18 +178,18 @@ class Trained:
             fit = replace(fit, map=replace(fit.map, training=training))
         return replace(self, training=training, fit=fit)
 
-    def _restricted(self, kept: Array) -> tuple[Training, Settings]:
+    def _restricted(self, kept: Array) -> tuple[ReducedData, Settings]:
         numbers, noise = np.flatnonzero(kept), self.settings.noise
         settings = replace(self.settings, noise=noise and noise.of_sensors(numbers))
         return self.training.of_sensors(numbers), settings
 
-    def _without_the_rest(self, kept: Array) -> "Trained":
-        def retrain() -> Trained:
+    def _without_the_rest(self, kept: Array) -> "FittedModel":
+        def retrain() -> FittedModel:
             training, settings = self._restricted(kept)
             if settings.max_gain is None:
                 settings = replace(settings, solver=FASTEST)  # predicting must not need CVXPY
             if settings.dimension is not None:
-                most = len(Family(training, settings)) - 1
+                most = len(NestedSpaces(training, settings)) - 1
                 settings = replace(settings, dimension=min(settings.dimension, most))
             training, fit = train(training, settings)
             held_out = self.held_out and self.held_out.of_sensors(np.flatnonzero(kept))
@@ -196,7 +204,8 @@ class Trained:
         value = cache.pop(key, None)
         cache[key] = value = make() if value is None else value
         each = (
-            self.training.readings.shape[1] * len(self.slack) + 2 * self.training.coordinates.size
+            self.training.readings.shape[1] * len(self.pointwise_projection_errors)
+            + 2 * self.training.coordinates.size
         )
         if len(cache) > np.clip(2**26 // each, 8, _CACHED):
             cache.pop(next(iter(cache)), None)

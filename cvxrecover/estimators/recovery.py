@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from cvxrecover._checks import Array, finite_sparse, readings_array
-from cvxrecover._records import record
+from cvxrecover._records import record, stored_as
 from cvxrecover.errors import InputError, RowsWarning, warn
 from cvxrecover.estimators import archive, summary, wording
 from cvxrecover.estimators.audit import audit
 from cvxrecover.estimators.migration import from_version_1
-from cvxrecover.estimators.model import Trained, patterns, warn_of
+from cvxrecover.estimators.model import FittedModel, patterns, warn_of
 from cvxrecover.geometry.layout import Layout
 from cvxrecover.methods.inversion import InversionMap
 from cvxrecover.methods.worst_case_search import Audit
@@ -39,37 +39,37 @@ class Recovery:
     sensor_names: tuple[str, ...]
     sensors: Sensors | None
     layout: Layout | None
-    _trained: Trained = field(repr=False)
+    _model: FittedModel = field(repr=False, metadata=stored_as("_trained"))
 
     @property
     def size(self) -> int:
         """n, the number of values in a field."""
-        return len(self._trained.slack)
+        return len(self._model.pointwise_projection_errors)
 
     @property
     def method(self) -> str:
         """The map in use; after `method="auto"`, the one chosen."""
-        return self._trained.fit.method
+        return self._model.fit.method
 
     @property
     def norm(self) -> str:
         """The name of the norm in which errors are measured, such as "L² norm"."""
-        return self._trained.space.product.norm_name
+        return self._model.space.product.norm_name
 
     @property
     def certificate(self) -> Certificate | None:
         """Worst-case and "auto" fits have one. Its `scope` says how far it is proved."""
-        return self._trained.fit.certificate
+        return self._model.fit.certificate
 
     @property
     def details(self) -> dict[str, Any]:
         """The method's own figures, such as the `comparison` of "auto" or one-space's `mu`."""
-        return self._trained.fit.details
+        return self._model.fit.details
 
     @cached_property
     def training_errors(self) -> Evaluation:
         """The errors on the training snapshots, from noise-free readings."""
-        training, recover = self._trained.training, self._trained.fit.map
+        training, recover = self._model.training, self._model.fit.map
         if isinstance(recover, InversionMap):  # slow, and it learns nothing from them
             return Evaluation(training.of_rows(np.arange(20)).errors(recover), "on 20 snapshots")
         return Evaluation(training.errors(recover), "on the training set")
@@ -77,12 +77,12 @@ class Recovery:
     @cached_property
     def held_out_errors(self) -> Evaluation:
         """The errors on snapshots kept out of training, with simulated noise if any was given."""
-        return Evaluation(self._trained.calibration.errors, self._trained.calibration.kind)
+        return Evaluation(self._model.calibration.errors, self._model.calibration.kind)
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
         """The noise gain, and the noise at which the error doubles."""
-        trained = self._trained
+        trained = self._model
         return sensitivity(trained.fit.map, trained.training, self.training_errors.rms_error)
 
     @overload
@@ -104,8 +104,8 @@ class Recovery:
         if not return_bounds and level != 0.95:
             warn("level has no effect without return_bounds=True")
         if not return_bounds and np.isfinite(table).all():
-            return self._trained.fields(table)[pick]
-        fields, bounds = self._trained.predictions(table, level if return_bounds else None)
+            return self._model.fields(table)[pick]
+        fields, bounds = self._model.predictions(table, level if return_bounds else None)
         if bounds is None:
             return fields[pick]
         norm, pointwise, kind = bounds
@@ -114,8 +114,8 @@ class Recovery:
 
     def error_bound(self, level: float = 0.95) -> float:
         """The norm that the error on a new state stays under, with probability `level`."""
-        bound = self._trained.norm_bound(level)
-        self._trained.warn_of_bounds(level)
+        bound = self._model.norm_bound(level)
+        self._model.warn_of_bounds(level)
         return bound
 
     def quantity(self, readings: Any, weights: Any, level: float = 0.95) -> tuple[Array, Array]:
@@ -128,10 +128,10 @@ class Recovery:
         if matrix.shape[1] != self.size:
             raise InputError(f"weights have {matrix.shape[1]} entries, a field {self.size}")
         table, pick = self._table(readings)
-        quantities = self._trained.quantities(matrix)
-        at_origin = matrix @ self._trained.space.origin
+        quantities = self._model.quantities(matrix)
+        at_origin = matrix @ self._model.space.origin
         found = np.full((2, len(table), matrix.shape[0]), np.nan)
-        for rows, trained, present in self._trained.by_pattern(table):
+        for rows, trained, present in self._model.by_pattern(table):
             found[0, rows] = trained.coordinates(present) @ quantities.on_coordinates + at_origin
             found[1, rows] = trained.calibration.quantity_bounds(quantities, level)
             trained.warn_of_bounds(level)
@@ -146,7 +146,7 @@ class Recovery:
         names = np.array([*self.sensor_names, None])
         for rows, kept in patterns(table):
             if kept.any():
-                scores[rows], numbers = self._trained.envelope(kept).judge(table[rows][:, kept])
+                scores[rows], numbers = self._model.envelope(kept).judge(table[rows][:, kept])
                 suspects[rows] = names[np.append(kept, True)][numbers]
         return Diagnosis(scores > 1, scores, tuple(suspects))
 
@@ -162,11 +162,11 @@ class Recovery:
 
     def parameters(self, readings: Any, return_std: bool = False) -> Any:
         """The parameters (k, d) or (d,) of an inversion, and if asked their standard deviations."""
-        if not isinstance(self._trained.fit.map, InversionMap):
+        if not isinstance(self._model.fit.map, InversionMap):
             raise InputError(f"parameters come from method='inversion', not from {self.method}")
         table, pick = self._table(readings)
-        found = np.full((2, len(table), self._trained.training.model.bounds.shape[1]), np.nan)
-        for rows, trained, present in self._trained.by_pattern(table):
+        found = np.full((2, len(table), self._model.training.model.bounds.shape[1]), np.nan)
+        for rows, trained, present in self._model.by_pattern(table):
             estimates = trained.fit.map.estimate(present)  # type: ignore[attr-defined]
             found[:, rows] = estimates.parameters, estimates.deviations
             warn_of(estimates.caveats)
@@ -182,23 +182,23 @@ class Recovery:
         """
         if self.sensors is None:
             raise InputError("an audit needs the sensors themselves, not only their readings")
-        return audit(self._trained, self.sensors, problem, budget)
+        return audit(self._model, self.sensors, problem, budget)
 
     def worst_case(self) -> tuple[Array, Array]:
         """The held-out snapshot (n,) of the largest error, and the field recovered for it."""
-        calibration = self._trained.calibration
-        decode = self._trained.space.decode
+        calibration = self._model.calibration
+        decode = self._model.space.decode
         return decode(calibration.worst_truth), decode(calibration.worst_recovered)
 
     def affine_map(self) -> tuple[Array, Array]:
         """`matrix` (m, n) and `offset` (n,) with `fields = readings @ matrix + offset`."""
-        decoded = self._trained.decoded
+        decoded = self._model.decoded
         return decoded.matrix.copy(), decoded.value - decoded.centre @ decoded.matrix
 
     def reduced_space(self) -> tuple[Array, Array, float]:
         """An offset (n,), orthonormal vectors (k, n) and their μ: the space for which one-space
         recovery is this very map. For the worst-case map it is the optimal reduced space."""
-        trained = self._trained
+        trained = self._model
         functionals, settings = trained.training.functionals, trained.settings
         if functionals is None or settings.perturbed or settings.max_gain:
             raise InputError("only a map that reproduces known sensors has a reduced space")
@@ -208,7 +208,7 @@ class Recovery:
 
     def basis_decay(self, kind: str = "pod") -> Array:
         """ε_n from n = 0: the snapshots' largest distance from n "pod" or "greedy" vectors."""
-        return self._trained.training.basis(kind).decay
+        return self._model.training.basis(kind).decay
 
     def summary(self) -> dict[str, Any]:
         """All figures of the fit, in JSON's types. `str(recovery)` puts them in words."""
@@ -216,7 +216,7 @@ class Recovery:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, without pickle. It appears whole or not at all."""
-        archive.write(replace(self, _trained=self._trained.stored()), path)
+        archive.write(replace(self, _model=self._model.stored()), path)
 
     def __repr__(self) -> str:
         return f"Recovery({self.method}: {len(self.sensor_names)} sensors to {self.size} values)"
@@ -260,8 +260,8 @@ def load(path: str | os.PathLike[str], coefficients: Any = None, rhs: Any = None
     (`rhs`, or its `rhs_coefficients`), as a function that is not affine needs that function again.
     """
     with archive.opened(path) as (stored, version):
-        trained = from_version_1(stored._trained) if version == 1 else stored._trained
-        recovery = replace(stored, _trained=trained.restored(coefficients, rhs))
+        trained = from_version_1(stored._model) if version == 1 else stored._model
+        recovery = replace(stored, _model=trained.restored(coefficients, rhs))
     if trained.training.model is None and not (coefficients is None and rhs is None):
         warn(f"coefficients and rhs have no effect: {path} was not trained on a parametric system")
     return recovery

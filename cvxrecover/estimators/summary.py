@@ -8,7 +8,7 @@ import numpy as np
 from cvxrecover._blocks import squared_rows
 from cvxrecover.errors import InputError
 from cvxrecover.estimators.advice import next_steps
-from cvxrecover.estimators.model import Trained
+from cvxrecover.estimators.model import FittedModel
 from cvxrecover.geometry.layout import Layout
 from cvxrecover.validation import conformal
 from cvxrecover.validation.accuracy import field_accuracies
@@ -17,7 +17,7 @@ _LEVEL = 0.95
 
 
 def figures(recovery: Any) -> dict[str, Any]:
-    trained: Trained = recovery._trained
+    trained: FittedModel = recovery._model
     training = trained.training
     settings = trained.settings
     training_errors = recovery.training_errors
@@ -26,7 +26,9 @@ def figures(recovery: Any) -> dict[str, Any]:
     if "kind" in held_out:
         fields = field_accuracies(trained, Layout.of(recovery.layout, recovery.size), _LEVEL)
     bound_caveats = [] if held_out["bound"] is None else trained.bound_caveats(_LEVEL)
-    squared_norms = squared_rows(training.coordinates - training.zero) + training.tails**2
+    squared_norms = (
+        squared_rows(training.coordinates - training.zero) + training.projection_errors**2
+    )
     report = {
         "method": recovery.method,
         "asked": settings.method,
@@ -39,7 +41,7 @@ def figures(recovery: Any) -> dict[str, Any]:
         "basis_size": len(training.zero),
         "rank": settings.rank,
         "truncation_error": max(
-            training.truncated(settings.rank, settings.basis).tails.max(),
+            training.truncated(settings.rank, settings.basis).projection_errors.max(),
             training.reduced_error,
         ),
         "noise": None if settings.noise is None else np.sqrt(squared_rows(settings.noise.root.T)),
@@ -59,7 +61,7 @@ def figures(recovery: Any) -> dict[str, Any]:
 
 
 def _held_out(recovery: Any) -> dict[str, Any]:
-    trained: Trained = recovery._trained
+    trained: FittedModel = recovery._model
     found: dict[str, Any] = {"level": _LEVEL, "bound": None, "split": trained.settings.split}
     try:
         errors = recovery.held_out_errors

@@ -9,7 +9,7 @@ import numpy as np
 from cvxrecover._checks import Array
 from cvxrecover._threads import one_thread
 from cvxrecover.errors import warn
-from cvxrecover.estimators.model import Trained
+from cvxrecover.estimators.model import FittedModel
 from cvxrecover.methods.kernel import fit_kernel
 from cvxrecover.methods.mean_square import Regression
 from cvxrecover.methods.worst_case import worst_errors
@@ -18,8 +18,8 @@ from cvxrecover.parametric.box import uniform
 from cvxrecover.parametric.greedy import solve_until
 from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.spaces.reduction import Space
-from cvxrecover.training.data import Training
-from cvxrecover.training.maps import AffineMap, Fit
+from cvxrecover.training.data import ReducedData
+from cvxrecover.training.maps import AffineMap, FitResult
 from cvxrecover.training.refinement import Discrepancy, Refinement
 from cvxrecover.training.schedule import LEAST_HELD_OUT
 from cvxrecover.training.settings import Settings
@@ -37,10 +37,10 @@ _SLOW_METHODS = ("worst-case", "kernel", "piecewise", "inversion")
 def train_on_system(
     system: ParametricSystem,
     setup: Setup,
-    settle: Callable[[Training], Settings],
+    settle: Callable[[ReducedData], Settings],
     settings: Settings,
     held: int,
-) -> Trained:
+) -> FittedModel:
     """Reduce the system and train on it, until the model is accurate beside the map's error.
 
     `settle` adds the noise, which may depend on readings. `held` full solves calibrate the bounds.
@@ -67,7 +67,7 @@ def train_on_system(
     while True:
         started = time.perf_counter()
         reduced = Reduced(refinement.space, np.zeros(system.size), training, caveats=caveats)
-        trained = Trained.of(reduced, schedule.hurried(settings))
+        trained = FittedModel.of(reduced, schedule.hurried(settings))
         worst = _worst_found(trained)
         refinement.check_at(worst[:_CONFIRMED], schedule.held_out_deadline())
         discrepancy = _discrepancy(refinement, trained)
@@ -81,7 +81,7 @@ def train_on_system(
 
 
 def _refined_for_least_squares(
-    refinement: Refinement, training: Training, settings: Settings
+    refinement: Refinement, training: ReducedData, settings: Settings
 ) -> bool:
     """Before a slow method, refine for the mean-square map, whose needs are much the same.
 
@@ -101,7 +101,7 @@ def _refined_for_least_squares(
         training = refinement.reduced_solves(training.parameters)
 
 
-def _affordable_samples(training: Training, settings: Settings, deadline: float) -> int:
+def _affordable_samples(training: ReducedData, settings: Settings, deadline: float) -> int:
     """How many samples a kernel, which cannot be interrupted, can be trained on by `deadline`."""
     few = max(200, 3 * training.readings.shape[1])
     if settings.method != "kernel" or settings.time_limit is None:
@@ -116,7 +116,7 @@ def _affordable_samples(training: Training, settings: Settings, deadline: float)
     return int(np.clip(count, few, len(training)))
 
 
-def _worst_found(trained: Trained) -> Array:
+def _worst_found(trained: FittedModel) -> Array:
     """The parameters (k, d) that a search has kept, the worst first. Other methods have none."""
     points = trained.training.parameters
     assert points is not None
@@ -125,7 +125,7 @@ def _worst_found(trained: Trained) -> Array:
     return points[np.argsort(-worst_errors(trained.affine, trained.training, trained.settings))]
 
 
-def _discrepancy(refinement: Refinement, trained: Trained) -> Discrepancy:
+def _discrepancy(refinement: Refinement, trained: FittedModel) -> Discrepancy:
     settings = trained.settings
     discrepancy = refinement.discrepancy(trained.fit.map, settings)
     if settings.method != "inversion" or settings.noise is not None:
@@ -138,8 +138,8 @@ def _discrepancy(refinement: Refinement, trained: Trained) -> Discrepancy:
 
 
 def _calibrated(
-    trained: Trained, refinement: Refinement, discrepancy: Discrepancy, held: int
-) -> Trained:
+    trained: FittedModel, refinement: Refinement, discrepancy: Discrepancy, held: int
+) -> FittedModel:
     """Add the held-out solves, and what all full solves say of the finished map.
 
     They are drawn only now, so that neither the model nor the map depends on them.
@@ -152,7 +152,7 @@ def _calibrated(
     points = points[: len(fields)]
     held_out = refinement.full_solves(points, fields)
     # The bounds speak of uniform parameters, so the checks on the boundary need not widen them.
-    slack = abs(refinement.space.encode(fields)[1]).max(axis=0)
+    pointwise_projection_errors = abs(refinement.space.encode(fields)[1]).max(axis=0)
 
     solves = refinement.full_solves(
         np.vstack([refinement.points, points]), np.vstack([refinement.fields, fields])
@@ -170,10 +170,12 @@ def _calibrated(
     if trained.settings.method == "worst-case":
         fit = _confirmed(fit, solves, trained.settings)
     fit = replace(fit, caveats=(*fit.caveats, *schedule.caveats(len(fields), held)))
-    return replace(trained, slack=slack, held_out=held_out, fit=fit)
+    return replace(
+        trained, pointwise_projection_errors=pointwise_projection_errors, held_out=held_out, fit=fit
+    )
 
 
-def _confirmed(fit: Fit, solves: Training, settings: Settings) -> Fit:
+def _confirmed(fit: FitResult, solves: ReducedData, settings: Settings) -> FitResult:
     """A searched fit with the largest of its errors on full `solves`, and the place of that."""
     assert isinstance(fit.map, AffineMap) and solves.parameters is not None
     errors = worst_errors(fit.map, solves, settings)

@@ -11,8 +11,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from cvxrecover._atomic import atomic_path
 from cvxrecover._checks import Array
+from cvxrecover._output import atomic_path
 from cvxrecover.errors import InputError
 from cvxrecover.geometry.layout import Layout
 from cvxrecover.io.contents import Block

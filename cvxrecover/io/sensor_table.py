@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cvxrecover._atomic import atomic_path
+from cvxrecover._output import atomic_path
 from cvxrecover.errors import InputError, warn
 from cvxrecover.geometry.grid import Grid, role_of
 from cvxrecover.geometry.layout import Layout

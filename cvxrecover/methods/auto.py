@@ -7,12 +7,12 @@ import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover.methods.mean_square import Regression, method_label
-from cvxrecover.methods.one_space import Family
+from cvxrecover.methods.one_space import NestedSpaces
 from cvxrecover.methods.worst_case import certify, fit_worst_case, perturbation_of, worst_errors
-from cvxrecover.training.data import Training
-from cvxrecover.training.maps import AffineMap, Fit
+from cvxrecover.training.data import ReducedData
+from cvxrecover.training.maps import AffineMap, FitResult
 from cvxrecover.training.settings import Settings
-from cvxrecover.training.splits import Folds, tail_error
+from cvxrecover.training.splits import Folds, cvar
 from cvxrecover.validation.calibration import Calibration
 from cvxrecover.validation.instability import Instability
 
@@ -31,10 +31,10 @@ class _Candidate:
 
     @property
     def score(self) -> float:
-        return tail_error(self.errors)
+        return cvar(self.errors)
 
 
-def fit_auto(training: Training, settings: Settings) -> Fit:
+def fit_auto(training: ReducedData, settings: Settings) -> FitResult:
     """Compare ridge shrinkage, the p-norm path, one-space and worst-case on the tail error."""
     certified = fit_worst_case(training, settings)
     if len(training) < 3 or certified.certificate is None:
@@ -60,7 +60,7 @@ def fit_auto(training: Training, settings: Settings) -> Fit:
     worst = candidate("worst-case", [certified.map, *quick])
     spaces = []
     if training.functionals is not None:
-        families = [Family(part, settings) for part in sets]
+        families = [NestedSpaces(part, settings) for part in sets]
         tried = families[0].tried
         for n, *maps in zip(tried, *(family.maps(tried) for family in families), strict=True):
             spaces.append(candidate(f"one-space, n = {n}", maps))
@@ -95,14 +95,14 @@ def fit_auto(training: Training, settings: Settings) -> Fit:
         )
     calibration = _calibration(everyone, chosen.map, folds, training, settings)
     details = {"comparison": comparison}
-    return Fit(chosen.map, chosen.label, certificate, details, calibration, certified.caveats)
+    return FitResult(chosen.map, chosen.label, certificate, details, calibration, certified.caveats)
 
 
 def _choice(
-    candidates: list[_Candidate], training: Training, rows: Any = slice(None)
+    candidates: list[_Candidate], training: ReducedData, rows: Any = slice(None)
 ) -> _Candidate:
     """The first candidate, so the simplest, that is within 1% of the least tail error."""
-    scores = np.array([tail_error(candidate.errors[rows]) for candidate in candidates])
+    scores = np.array([cvar(candidate.errors[rows]) for candidate in candidates])
     return candidates[int(np.argmax(scores <= 1.01 * scores.min() + training.rounding))]
 
 
@@ -110,7 +110,7 @@ def _calibration(
     candidates: list[_Candidate],
     final: AffineMap,
     folds: Folds,
-    training: Training,
+    training: ReducedData,
     settings: Settings,
 ) -> Calibration:
     """Each fold's errors under the candidate that the other snapshots would have chosen."""

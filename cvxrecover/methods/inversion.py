@@ -18,8 +18,8 @@ from cvxrecover._threads import one_thread
 from cvxrecover.errors import InputError
 from cvxrecover.methods.mean_square import Regression
 from cvxrecover.parametric.reduced import ReducedModel
-from cvxrecover.training.data import Training, observed
-from cvxrecover.training.maps import AffineMap, Fit, Map
+from cvxrecover.training.data import ReducedData, observation_basis
+from cvxrecover.training.maps import AffineMap, FitResult, Map
 from cvxrecover.training.settings import Settings
 
 _PRIOR = 1 / np.sqrt(12)  # the standard deviation of a uniform number between 0 and 1
@@ -114,16 +114,16 @@ class InversionMap(Map):
         )
 
 
-def fit_inversion(training: Training, settings: Settings) -> Fit:
+def fit_inversion(training: ReducedData, settings: Settings) -> FitResult:
     if training.model is None or training.parameters is None or training.functionals is None:
         raise InputError("inversion needs a ParametricSystem in place of the snapshots")
     assert training.model_misfits is not None
-    axes, _ = observed(training.functionals)
+    axes, _ = observation_basis(training.functionals)
     unseen = np.sqrt(np.mean((training.model_misfits @ axes.T) ** 2)) + 1e3 * training.rounding
     sources = unseen * training.functionals
     if settings.noise is not None:
         sources = np.hstack([sources, settings.noise.root.T])
-    whiten = observed(sources)[1]
+    whiten = observation_basis(sources)[1]
     count = whiten.shape[1]
     tolerated = count + 6 * np.sqrt(2 * count) + 10
     if settings.noise is None:  # any misfit that the reduced model's whole error could cause
@@ -142,7 +142,9 @@ def fit_inversion(training: Training, settings: Settings) -> Fit:
             f"from these {training.readings.shape[1]} sensors: the readings do not halve their "
             "uncertainty, so their estimates lean toward the middle of the box",
         )
-    return Fit(recover, "inversion", details={"parameter_deviations": deviations}, caveats=caveats)
+    return FitResult(
+        recover, "inversion", details={"parameter_deviations": deviations}, caveats=caveats
+    )
 
 
 def _unidentified(deviations: Array, low: Array, high: Array) -> Array:

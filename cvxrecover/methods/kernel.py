@@ -19,8 +19,8 @@ from cvxrecover.methods.neighbourhood import (
     some_rows,
     squared_distances,
 )
-from cvxrecover.training.data import Training
-from cvxrecover.training.maps import Fit
+from cvxrecover.training.data import ReducedData
+from cvxrecover.training.maps import FitResult
 from cvxrecover.training.settings import Settings
 from cvxrecover.training.splits import noisy
 
@@ -42,7 +42,7 @@ class KernelMap(Corrected):
         return _kernel(distances, self.width) @ self.weights + _affine(features) @ self.linear
 
 
-def fit_kernel(training: Training, settings: Settings) -> Fit:
+def fit_kernel(training: ReducedData, settings: Settings) -> FitResult:
     rng = np.random.default_rng([settings.seed, 4])
     affine = Regression(training, settings).map()
     used = noisy(training.of_rows(some_rows(len(training), MOST_POINTS, rng)), settings, rng)
@@ -64,7 +64,7 @@ def fit_kernel(training: Training, settings: Settings) -> Fit:
     width = min((width, width / 2, width * 2), key=lambda width: score(power, width))
     error, ridge = score(power, width)
     if not error < np.mean(squared_rows(goals)) or spread[0] <= training.rounding:
-        return Fit(
+        return FitResult(
             affine,
             "kernel",
             caveats=("no kernel improved on the mean-square map, so that is used",),
@@ -76,10 +76,10 @@ def fit_kernel(training: Training, settings: Settings) -> Fit:
     system[np.diag_indices(len(kernel))] += ridge
     solution = np.linalg.solve(system, np.pad(residuals, ((0, design.shape[1]), (0, 0))))
     recover = KernelMap(around[power], float(width), *np.split(solution, [len(kernel)]))
-    return Fit(recover, "kernel", details={"width": float(width), "ridge": ridge})
+    return FitResult(recover, "kernel", details={"width": float(width), "ridge": ridge})
 
 
-def _held_together(training: Training, rows: Array, settings: Settings) -> list[Array]:
+def _held_together(training: ReducedData, rows: Array, settings: Settings) -> list[Array]:
     """For a time series or grouped runs, the sets of `rows` to leave out as one."""
     if settings.split == "block":
         return np.array_split(np.arange(len(rows)), min(20, len(rows)))

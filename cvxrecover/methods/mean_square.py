@@ -5,14 +5,14 @@ import numpy as np
 from cvxrecover._blocks import blocks, squared_rows
 from cvxrecover._checks import Array
 from cvxrecover.solvers.problem import Whitening
-from cvxrecover.training.data import Training
-from cvxrecover.training.maps import AffineMap, Fit
+from cvxrecover.training.data import ReducedData
+from cvxrecover.training.maps import AffineMap, FitResult
 from cvxrecover.training.settings import Settings
 
 
-def fit_mean_square(training: Training, settings: Settings) -> Fit:
+def fit_mean_square(training: ReducedData, settings: Settings) -> FitResult:
     recover = Regression(training, settings).map(settings.power, settings.ridge)
-    return Fit(recover, method_label(settings.power, settings.ridge))
+    return FitResult(recover, method_label(settings.power, settings.ridge))
 
 
 def method_label(power: float, ridge: float) -> str:
@@ -26,7 +26,7 @@ class Regression:
     The ridge acts as further noise on each sensor, of `ridge` times the spread of its readings.
     """
 
-    def __init__(self, training: Training, settings: Settings) -> None:
+    def __init__(self, training: ReducedData, settings: Settings) -> None:
         self.training, self.noise = training, settings.noise
         self.targets = training.truncated(settings.rank, settings.basis).coordinates
         self.whitening = Whitening.of(training.readings)

@@ -8,25 +8,25 @@ from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
 from cvxrecover.sensors.noise import Noise
-from cvxrecover.training.data import Training, observed
-from cvxrecover.training.maps import AffineMap, Fit
+from cvxrecover.training.data import ReducedData, observation_basis
+from cvxrecover.training.maps import AffineMap, FitResult
 from cvxrecover.training.settings import Settings
-from cvxrecover.training.splits import Folds, tail_error
+from cvxrecover.training.splits import Folds, cvar
 from cvxrecover.validation.instability import Instability
 
 
-def fit_one_space(training: Training, settings: Settings) -> Fit:
+def fit_one_space(training: ReducedData, settings: Settings) -> FitResult:
     """The map for `settings.dimension`, or for the n that cross-validation finds best."""
-    family = Family(training, settings)
+    family = NestedSpaces(training, settings)
     dimension = settings.dimension
     if dimension is None:
         dimension = len(family) - 1
         if len(training) > 2:
             folds = Folds.of(training, settings)
-            maps = [Family(fold.training, settings).maps(family.tried) for fold in folds]
+            maps = [NestedSpaces(fold.training, settings).maps(family.tried) for fold in folds]
             instability = Instability(list(folds), settings)
             scores = [
-                tail_error(instability.errors(final, fold_maps))
+                cvar(instability.errors(final, fold_maps))
                 for final, *fold_maps in zip(family.maps(family.tried), *maps, strict=True)
             ]
             dimension = family.tried[int(np.argmin(scores))]
@@ -39,14 +39,14 @@ def fit_one_space(training: Training, settings: Settings) -> Fit:
     details = {"dimension": dimension, "mu": mu, "distance": distance}
     if settings.noise is None:
         details["bound"] = mu * distance
-    return Fit(family.map(dimension), "one-space", details=details)
+    return FitResult(family.map(dimension), "one-space", details=details)
 
 
-class Family:
+class NestedSpaces:
     """The maps of the nested spaces V_0, V_1, ..., as far as the sensors can see all of each."""
 
-    def __init__(self, training: Training, settings: Settings) -> None:
-        self._observed = observed(_functionals(training))
+    def __init__(self, training: ReducedData, settings: Settings) -> None:
+        self._observed = observation_basis(_functionals(training))
         axes = self._observed[0]
         self.training, self.noise = training, settings.noise
         most = min(len(axes), settings.rank or len(axes))
@@ -84,11 +84,11 @@ class Family:
         """ε_n: the largest distance of a training snapshot from the space."""
         vectors, rest = self.vectors[:dimension], self.training.coordinates - self.origin
         rest -= rest @ vectors.T @ vectors
-        return float(np.sqrt((squared_rows(rest) + self.training.tails**2).max()))
+        return float(np.sqrt((squared_rows(rest) + self.training.projection_errors**2).max()))
 
 
 def one_space_map(
-    training: Training,
+    training: ReducedData,
     vectors: Array,
     origin: Array,
     noise: Noise | None = None,
@@ -98,17 +98,17 @@ def one_space_map(
 
     It fits the readings in the space by least squares, and adds the part of W that is left. With
     noise, that part is a random field of the size seen in training, which competes with the noise
-    to explain the misfit: generalised least squares. `observation` spares computing `observed`.
+    to explain the misfit: generalised least squares. `observation` spares computing `observation_basis`.
     """
     functionals = _functionals(training)
-    axes, whiten = observation or observed(functionals)
+    axes, whiten = observation or observation_basis(functionals)
     update = axes
     if noise is not None:
         rest = training.coordinates - origin
         rest = rest @ axes.T - (rest @ vectors.T) @ (vectors @ axes.T)
         size = np.sqrt(np.mean(rest**2)) if rest.size else 0.0
         size = max(size, training.rounding)
-        sources, whiten = observed(np.hstack([size * functionals, noise.root.T]))
+        sources, whiten = observation_basis(np.hstack([size * functionals, noise.root.T]))
         update = size * sources[:, : functionals.shape[1]]
     # The singular vectors of the cross-Gramian are the favourable bases of V_n and W.
     in_space, cosines, in_w = np.linalg.svd(vectors @ functionals.T @ whiten, full_matrices=False)
@@ -116,7 +116,7 @@ def one_space_map(
     return AffineMap(whiten @ matrix, training.baseline + origin @ functionals.T, origin)
 
 
-def _functionals(training: Training) -> Array:
+def _functionals(training: ReducedData) -> Array:
     if training.functionals is None:
         raise InputError("this method needs the sensors themselves, not only their readings")
     return training.functionals

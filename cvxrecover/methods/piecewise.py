@@ -21,10 +21,10 @@ from cvxrecover.methods.neighbourhood import (
 )
 from cvxrecover.methods.worst_case import fit_worst_case
 from cvxrecover.solvers.choice import FASTEST
-from cvxrecover.training.data import Training
-from cvxrecover.training.maps import Fit, Map
+from cvxrecover.training.data import ReducedData
+from cvxrecover.training.maps import FitResult, Map
 from cvxrecover.training.settings import Settings
-from cvxrecover.training.splits import Folds, noisy, tail_error
+from cvxrecover.training.splits import Folds, cvar, noisy
 
 _MARGIN = 1.15
 
@@ -44,7 +44,7 @@ class PiecewiseMap(Corrected):
         return correction
 
 
-def fit_piecewise(training: Training, settings: Settings) -> Fit:
+def fit_piecewise(training: ReducedData, settings: Settings) -> FitResult:
     """Double the number of regions while that lowers the cross-validated tail error."""
     regions = settings.regions or 1
     if regions > len(training):
@@ -56,16 +56,16 @@ def fit_piecewise(training: Training, settings: Settings) -> Fit:
         ):
             settings.tell(f"cross-validating {trial} regions")
             maps = [_piecewise(fold.training, settings.inner(), trial) for fold in folds]
-            score = tail_error(folds.errors(maps))
+            score = cvar(folds.errors(maps))
             if score < 0.99 * best - training.rounding:
                 regions, best = trial, score
             trial *= 2
     quick = replace(settings, solver=FASTEST) if settings.solver == "auto" else settings
     recover = _piecewise(training, quick, regions)
-    return Fit(recover, "piecewise", details={"regions": regions, "local": settings.local})
+    return FitResult(recover, "piecewise", details={"regions": regions, "local": settings.local})
 
 
-def _piecewise(training: Training, settings: Settings, regions: int) -> Map:
+def _piecewise(training: ReducedData, settings: Settings, regions: int) -> Map:
     from sklearn.cluster import KMeans
 
     local = fit_worst_case if settings.local == "worst-case" else fit_mean_square
@@ -89,6 +89,6 @@ def _piecewise(training: Training, settings: Settings, regions: int) -> Map:
     return PiecewiseMap(around, centres, tuple(maps))
 
 
-def _least(training: Training) -> int:
+def _least(training: ReducedData) -> int:
     """The fewest snapshots that a region's map is trained on."""
     return 4 * (training.readings.shape[1] + 1)

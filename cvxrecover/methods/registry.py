@@ -13,8 +13,8 @@ from cvxrecover.methods.one_space import fit_one_space
 from cvxrecover.methods.piecewise import fit_piecewise
 from cvxrecover.methods.worst_case import fit_worst_case
 from cvxrecover.methods.worst_case_search import search_box
-from cvxrecover.training.data import Training
-from cvxrecover.training.maps import Fit
+from cvxrecover.training.data import ReducedData
+from cvxrecover.training.maps import FitResult
 from cvxrecover.training.settings import Settings
 from cvxrecover.training.splits import Folds, noisy
 from cvxrecover.validation.calibration import Calibration
@@ -32,7 +32,7 @@ _METHODS = {
 }
 
 
-def train(training: Training, settings: Settings) -> tuple[Training, Fit]:
+def train(training: ReducedData, settings: Settings) -> tuple[ReducedData, FitResult]:
     """The training set, with what a search of the box has added to it, and its map."""
     with one_thread():
         if settings.method == "worst-case" and training.model is not None and training.model.known:
@@ -41,7 +41,7 @@ def train(training: Training, settings: Settings) -> tuple[Training, Fit]:
 
 
 def calibrate(
-    fit: Fit, training: Training, held_out: Training | None, settings: Settings
+    fit: FitResult, training: ReducedData, held_out: ReducedData | None, settings: Settings
 ) -> Calibration:
     """The map's errors on `held_out`; without any, those of the whole method, cross-validated."""
     if held_out is not None:

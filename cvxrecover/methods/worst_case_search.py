@@ -11,8 +11,8 @@ from cvxrecover.parametric.search import Objective, Search
 from cvxrecover.parametric.system import in_words
 from cvxrecover.solvers.certificate import relative_gap
 from cvxrecover.solvers.perturbation import worst_noise
-from cvxrecover.training.data import Training
-from cvxrecover.training.maps import AffineMap, Fit
+from cvxrecover.training.data import ReducedData
+from cvxrecover.training.maps import AffineMap, FitResult
 from cvxrecover.training.settings import Settings
 
 _MOST_ROUNDS = 100
@@ -22,7 +22,7 @@ _QUIET_ROUNDS = 4
 _KEPT = 2000
 # A solution this many times the typical size suggests a singular system.
 _RESONANCE = 1e4
-# Errors below this many times `Training.rounding` are not worth a warning.
+# Errors below this many times `ReducedData.rounding` are not worth a warning.
 NEGLIGIBLE = 1e3
 
 
@@ -38,7 +38,7 @@ class Audit:
     tried: int
 
 
-def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
+def search_box(training: ReducedData, settings: Settings) -> tuple[ReducedData, FitResult]:
     """The worst-case map over the box of `training.model`, and the snapshots that decide it."""
     settings = replace(settings, started=settings.clock_start)
     search = _search(training, settings)
@@ -92,10 +92,10 @@ def search_box(training: Training, settings: Settings) -> tuple[Training, Fit]:
     }
     kept = pool.of_rows(np.union1d(np.arange(len(training)), order[:_KEPT]))
     certificate = replace(certificate, scope="found")
-    return kept, Fit(fit.map, "worst-case", certificate, details, caveats=caveats)
+    return kept, FitResult(fit.map, "worst-case", certificate, details, caveats=caveats)
 
 
-def covering(fit: Fit, solves: Training | None, settings: Settings) -> Fit:
+def covering(fit: FitResult, solves: ReducedData | None, settings: Settings) -> FitResult:
     """A searched fit whose `upper` is not below its error on any of the full `solves`.
 
     The map stays as it is, so the solves may be held-out ones. Other fits are returned unchanged.
@@ -123,7 +123,7 @@ def covering(fit: Fit, solves: Training | None, settings: Settings) -> Fit:
     return replace(fit, certificate=certificate, details=details, caveats=caveats)
 
 
-def worst_parameters(recover: AffineMap, training: Training, settings: Settings) -> Array:
+def worst_parameters(recover: AffineMap, training: ReducedData, settings: Settings) -> Array:
     """Search a fixed map until its largest error stands. Returns all points, the worst first."""
     search = _search(training, settings)
     objective = _objective(recover, training, settings)
@@ -136,7 +136,7 @@ def worst_parameters(recover: AffineMap, training: Training, settings: Settings)
     return search.points[np.argsort(-errors)]
 
 
-def _near_singular(search: Search, training: Training) -> tuple[str, ...]:
+def _near_singular(search: Search, training: ReducedData) -> tuple[str, ...]:
     """A warning if the search has run into a resonance, where no error is the largest."""
     norms = np.sqrt(squared_rows(search.solutions))
     typical = np.sqrt(np.quantile(squared_rows(training.coordinates), 0.25))
@@ -149,12 +149,12 @@ def _near_singular(search: Search, training: Training) -> tuple[str, ...]:
     )
 
 
-def _affine(fit: Fit) -> AffineMap:
+def _affine(fit: FitResult) -> AffineMap:
     assert isinstance(fit.map, AffineMap)
     return fit.map
 
 
-def _search(training: Training, settings: Settings) -> Search:
+def _search(training: ReducedData, settings: Settings) -> Search:
     assert training.parameters is not None
     solutions = training.coordinates[:, : training.model.size]
     rng = np.random.default_rng([settings.seed, 3])
@@ -162,11 +162,11 @@ def _search(training: Training, settings: Settings) -> Search:
     return Search(training.model, training.parameters, solutions, rng, deadline)
 
 
-def _pool(training: Training, search: Search) -> Training:
+def _pool(training: ReducedData, search: Search) -> ReducedData:
     return training.of_solutions(search.points, search.solutions)
 
 
-def _objective(recover: AffineMap, training: Training, settings: Settings) -> Objective:
+def _objective(recover: AffineMap, training: ReducedData, settings: Settings) -> Objective:
     """The squared error under the worst noise. The residual is affine in the reduced solution."""
     size = training.model.size
     assert training.functionals is not None and training.baseline is not None

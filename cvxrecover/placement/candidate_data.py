@@ -23,27 +23,27 @@ _DOUBLE_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    """Snapshot j has `coordinates[j]` (r,) and an orthogonal part of norm `tails[j]`.
+class CandidateData:
+    """Snapshot j has `coordinates[j]` (r,) and an orthogonal part of norm `projection_errors[j]`.
 
     Up to a constant, the c candidates read `coordinates[j] @ functionals.T`, plus the sensors'
-    `noise` (c,), plus an error of variance `doubt` (c,) that stands for tails and rounding.
+    `noise` (c,), plus an error of variance `unresolved_variance` (c,) that stands for tails and rounding.
     `rounding` (c,) is the error with which the snapshots store each reading. `norm` names
     the norm of the coordinates.
     """
 
     coordinates: Array
-    tails: Array
+    projection_errors: Array
     functionals: Array
     noise: Array
-    doubt: Array
+    unresolved_variance: Array
     rounding: Array
     norm: str
 
     @classmethod
     def of(
         cls, snapshots: Any, product: Product, matrix: Any, levels: Array, shares: Array
-    ) -> "Survey":
+    ) -> "CandidateData":
         """For the rows of `matrix`, with noise of `levels` plus `shares` of a typical reading."""
         # Values that were once stored in single precision are known by their digits.
         is_single = np.ones(snapshots.shape[1], bool)
@@ -65,33 +65,59 @@ class Survey:
         norms = dual_norms(matrix, product, exact=False) ** 2
         floor = _RESOLUTION**2 * norms * ((variances / norms).max() or 1.0)
         # The slack is the largest of many errors, so some three standard deviations.
-        doubt = floor + (1e-15 * means) ** 2 + matrix.multiply(matrix) @ (reduction.slack / 3) ** 2
+        unresolved_variance = (
+            floor
+            + (1e-15 * means) ** 2
+            + matrix.multiply(matrix) @ (reduction.pointwise_projection_errors / 3) ** 2
+        )
         noise = levels + shares * np.sqrt(variances + means**2)
         precision = np.where(is_single, _SINGLE_ROUNDING, _DOUBLE_ROUNDING)
         rounding = abs(matrix) @ (precision * abs(space.origin))
         return cls(
-            coordinates, reduction.tails, functionals, noise, doubt, rounding, product.norm_name
+            coordinates,
+            reduction.projection_errors,
+            functionals,
+            noise,
+            unresolved_variance,
+            rounding,
+            product.norm_name,
         )
 
-    def of_rows(self, rows: Array) -> "Survey":
-        return replace(self, coordinates=self.coordinates[rows], tails=self.tails[rows])
+    def of_rows(self, rows: Array) -> "CandidateData":
+        return replace(
+            self, coordinates=self.coordinates[rows], projection_errors=self.projection_errors[rows]
+        )
 
-    def of_candidates(self, which: Array) -> "Survey":
-        parts = self.functionals[which], self.noise[which], self.doubt[which], self.rounding[which]
-        return Survey(self.coordinates, self.tails, *parts, self.norm)
+    def of_candidates(self, which: Array) -> "CandidateData":
+        parts = (
+            self.functionals[which],
+            self.noise[which],
+            self.unresolved_variance[which],
+            self.rounding[which],
+        )
+        return CandidateData(self.coordinates, self.projection_errors, *parts, self.norm)
 
     def moments(self, weights: Array | None = None) -> Moments:
         """In the POD basis of the snapshots, which `weights` (J,) of sum 1 may weigh unequally."""
-        weights = np.full(len(self.tails), 1 / len(self.tails)) if weights is None else weights
+        weights = (
+            np.full(len(self.projection_errors), 1 / len(self.projection_errors))
+            if weights is None
+            else weights
+        )
         used = np.flatnonzero(weights)
         centred = (self.coordinates[used] - weights @ self.coordinates) * weights[used, None] ** 0.5
         _, spread, axes = np.linalg.svd(_factor(centred), full_matrices=False)
         rank = max(1, (spread > 1e-12 * spread[0]).sum())
         spread = np.maximum(spread[:rank], 1e-150)
         vectors = self.functionals @ (axes[:rank].T * spread)
-        return Moments(spread, vectors, self.noise**2 + self.doubt, float(weights @ self.tails**2))
+        return Moments(
+            spread,
+            vectors,
+            self.noise**2 + self.unresolved_variance,
+            float(weights @ self.projection_errors**2),
+        )
 
-    def wary(self) -> "Survey":
+    def wary(self) -> "CandidateData":
         """With what each candidate reads of a new snapshot outside the span of the others as doubt.
 
         Few snapshots make some of many candidates look good by chance. A new state has a part that
@@ -107,7 +133,11 @@ class Survey:
             axes = np.linalg.qr((known[1:] - known[0]).T)[0]
             rest = self.coordinates[held] - known[0]
             novel[held] = rest - rest @ axes @ axes.T
-        return replace(self, doubt=self.doubt + squared_rows(self.functionals @ novel.T) / count)
+        return replace(
+            self,
+            unresolved_variance=self.unresolved_variance
+            + squared_rows(self.functionals @ novel.T) / count,
+        )
 
 
 def _factor(rows: Array) -> Array:

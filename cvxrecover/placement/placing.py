@@ -12,7 +12,7 @@ from cvxrecover._threads import one_thread
 from cvxrecover.errors import InputError, warn
 from cvxrecover.geometry.layout import Layout
 from cvxrecover.placement import greedy, worst_case
-from cvxrecover.placement.candidate_data import Survey
+from cvxrecover.placement.candidate_data import CandidateData
 from cvxrecover.placement.candidates import Candidates
 from cvxrecover.placement.exchange import all_sets, exchange
 from cvxrecover.placement.feasibility import feasible_set, with_fewer_repeats
@@ -74,7 +74,7 @@ class Placer:
     candidates: Candidates
     rows: Array
     rules: Rules
-    survey: Survey
+    candidate_data: CandidateData
     product: Product
     method: str
     modes: int | None
@@ -133,12 +133,14 @@ class Placer:
             )
         tell = progress or (lambda text: None)
         tell("reducing the snapshots")
-        survey = Survey.of(snapshots, product, offered.matrix[rows], levels[rows], shares[rows])
-        return cls(offered, rows, rules, survey, product, method, modes, tell)
+        candidate_data = CandidateData.of(
+            snapshots, product, offered.matrix[rows], levels[rows], shares[rows]
+        )
+        return cls(offered, rows, rules, candidate_data, product, method, modes, tell)
 
     def of_rows(self, rows: Array) -> "Placer":
         """The same problem with only these snapshots known."""
-        return replace(self, survey=self.survey.of_rows(rows))
+        return replace(self, candidate_data=self.candidate_data.of_rows(rows))
 
     def choose(self, count: int, thorough: bool = True) -> Array:
         """A set of `count` that keeps the rules. Unless `thorough`, the search is cut short."""
@@ -173,16 +175,16 @@ class Placer:
             warn(f"modes={self.modes} has no effect beyond {most}: {cause}")
 
     def sensors(self, chosen: Array) -> Sensors:
-        return self.candidates.sensors(self.rows[chosen], self.survey.noise[chosen])
+        return self.candidates.sensors(self.rows[chosen], self.candidate_data.noise[chosen])
 
     def _repeats(self, chosen: Array) -> int:
         """How many of the new sensors add nothing to the others."""
         return int(repeats(self._labels(chosen)[None], self.rules.fixed)[0])
 
     def _labels(self, which: Array | slice) -> Array:
-        survey = self.survey
+        candidate_data = self.candidate_data
         vectors = self._moments.vectors[which]
-        return twin_labels(vectors, survey.rounding[which], survey.noise[which] > 0)
+        return twin_labels(vectors, candidate_data.rounding[which], candidate_data.noise[which] > 0)
 
     def _found(
         self, rules: Rules, count: int, thorough: bool, feasible: Array | None = None
@@ -203,11 +205,11 @@ class Placer:
                 )
             return chosen
 
-        sets = all_sets(rules, count, self.survey.coordinates.shape[1])
+        sets = all_sets(rules, count, self.candidate_data.coordinates.shape[1])
         if sets is not None and not len(sets):
             return any_set()  # which says why there is none
         if sets is not None and self.method == "worst-case":
-            return worst_case.best_of(self.survey, sets, 200 if thorough else 20)
+            return worst_case.best_of(self.candidate_data, sets, 200 if thorough else 20)
         if sets is not None:
             # Where errors are down to rounding, only `exchange` can tell the sets apart.
             return exchange(self._plain, rules, sets[self._plain.errors(sets).argmin()])
@@ -237,8 +239,8 @@ class Placer:
         return self._labels(slice(None))
 
     @cached_property
-    def _wary(self) -> Survey:
-        return self.survey.wary()
+    def _wary(self) -> CandidateData:
+        return self.candidate_data.wary()
 
     @cached_property
     def _moments(self) -> Moments:
@@ -247,4 +249,7 @@ class Placer:
     @cached_property
     def _plain(self) -> Moments:
         """Without `wary`, which is for large searches: a small one has few chances to be lucky."""
-        return replace(self._moments, nugget=self.survey.noise**2 + self.survey.doubt)
+        return replace(
+            self._moments,
+            nugget=self.candidate_data.noise**2 + self.candidate_data.unresolved_variance,
+        )

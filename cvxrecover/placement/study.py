@@ -16,7 +16,7 @@ from cvxrecover.placement.placing import Placer
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.sensors.noise import as_noise
 from cvxrecover.spaces.reduction import as_snapshots, read_blocks
-from cvxrecover.training.data import Training
+from cvxrecover.training.data import ReducedData
 from cvxrecover.training.settings import Settings
 from cvxrecover.training.splits import as_groups, hold_out, noisy
 from cvxrecover.validation.evaluation import Evaluation
@@ -128,9 +128,11 @@ def study_sensors(
     # Snapshots whose one reading is their own number show which rows are held out.
     numbers = np.arange(snapshots.shape[0])
     labels = None if groups is None else as_groups(groups, len(numbers))
-    parts = hold_out(Training(numbers, numbers, numbers, numbers, groups=labels), settings, holdout)
+    parts = hold_out(
+        ReducedData(numbers, numbers, numbers, numbers, groups=labels), settings, holdout
+    )
     placer = Placer.checked(snapshots, count, product, noise, exactly=target is None, **options)
-    if seed and split == "block" and not placer.survey.noise.any():
+    if seed and split == "block" and not placer.candidate_data.noise.any():
         warn("the seed has no effect: a split by block is not random, and there is no noise")
     trial = _Trial(snapshots, placer, parts[0].readings, parts[1].readings, seed)
 
@@ -153,7 +155,7 @@ def study_sensors(
         name: trial.errors(chosen, readings, lost) for lost, name in enumerate(sensors.names)
     }
     errors = trial.errors(chosen, readings)
-    return SensorStudy(sensors, curve, target, needed, errors, without, placer.survey.norm)
+    return SensorStudy(sensors, curve, target, needed, errors, without, placer.candidate_data.norm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,16 +176,23 @@ class _Trial:
         return [readings[:, np.searchsorted(every, chosen)] for chosen in sets]
 
     def errors(self, chosen: Array, readings: Array, lost: int | None = None) -> Evaluation:
-        survey, kept = self.placer.survey, np.flatnonzero(np.arange(len(chosen)) != lost)
-        noise = as_noise(survey.noise[chosen], np.ones(len(chosen)))
-        whole = Training(readings, survey.coordinates, survey.tails, np.zeros(1))
+        candidate_data, kept = (
+            self.placer.candidate_data,
+            np.flatnonzero(np.arange(len(chosen)) != lost),
+        )
+        noise = as_noise(candidate_data.noise[chosen], np.ones(len(chosen)))
+        whole = ReducedData(
+            readings, candidate_data.coordinates, candidate_data.projection_errors, np.zeros(1)
+        )
         # The noise is drawn before a sensor is lost, so that the others keep theirs.
         rng = np.random.default_rng(self.seed)
         held = noisy(whole.of_rows(self.held), Settings(noise=noise), rng).of_sensors(kept)
         known, kind = whole.of_rows(self.known).of_sensors(kept), "estimated on held-out snapshots"
         if not len(kept):
             return Evaluation(held.errors(lambda none: known.coordinates.mean(axis=0)), kind)
-        settings = Settings(noise=as_noise(survey.noise[chosen[kept]], np.ones(len(kept)))).inner()
+        settings = Settings(
+            noise=as_noise(candidate_data.noise[chosen[kept]], np.ones(len(kept)))
+        ).inner()
         train = fit_worst_case if self.placer.method == "worst-case" else fit_mean_square
         with one_thread():
             return Evaluation(held.errors(train(known, settings).map), kind)

@@ -26,15 +26,15 @@ def new_figure(width: float, height: float, rows: int = 1, columns: int = 1, **g
 def comparison_figure(rows: Sequence[tuple[Any, ...]], norm: str) -> Figure:
     """The rows of a comparison as dots, one line for each map."""
     figure, ax = new_figure(_WIDTH, 1.3 + 0.3 * len(rows))
-    labels, tails, largest, trained, remarks = zip(*rows, strict=True)
+    labels, projection_errors, largest, trained, remarks = zip(*rows, strict=True)
     places = range(len(rows))
     ax.plot(largest, places, "s", label="held-out largest")
-    ax.plot(tails, places, "o", label="held-out tail")
+    ax.plot(projection_errors, places, "o", label="held-out tail")
     ax.plot(trained, places, "x", color="0.3", label="training largest")
     ax.axhspan(*(np.flatnonzero(remarks)[0] + np.array([-0.5, 0.5])), color="0.92", zorder=0)
     ax.set_yticks(places, labels)
     ax.set(xlabel=f"error, in the {norm}", ylim=(len(rows) - 0.5, -0.5))
-    if 0 < 8 * min(tails + trained) < max(largest + trained):
+    if 0 < 8 * min(projection_errors + trained) < max(largest + trained):
         ax.set_xscale("log")
     else:
         ax.set_xlim(left=0)
@@ -93,7 +93,7 @@ def noise_figure(recovery: Recovery) -> Figure:
 def sensors_figure(recovery: Recovery, layout: Layout, field: str) -> Figure:
     """The sensors over the mean of the training snapshots."""
     figure, ax = new_figure(_WIDTH, 3.2 if _is_curve(layout) else min(5, 1 + 7 / _aspect(layout)))
-    mean = recovery._trained.space.decode(recovery._trained.training.coordinates.mean(axis=0))
+    mean = recovery._model.space.decode(recovery._model.training.coordinates.mean(axis=0))
     plot_field(layout, mean, ax, field=field, cut=False)
     plot_sensors(recovery.sensors, layout, ax)
     return figure

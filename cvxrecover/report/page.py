@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from cvxrecover._atomic import atomic_path
+from cvxrecover._output import atomic_path
 from cvxrecover._text import cell
 from cvxrecover._version import __version__
 from cvxrecover.estimators import comparison as evidence
@@ -89,14 +89,14 @@ def write_report(recovery: Recovery, path: str | os.PathLike[str]) -> None:
 def _bounds(recovery: Recovery, report: Report) -> Iterator[str]:
     held_out, certificate, details = report["held_out"], report["certificate"], report["details"]
 
-    spread = float(np.linalg.norm(recovery._trained.training.coordinates.std(axis=0)))
+    spread = float(np.linalg.norm(recovery._model.training.coordinates.std(axis=0)))
 
     def size(error: float) -> str:
         # Not a share of the fields' own norm, which a large mean would make look harmless.
         share = f" ({100 * error / spread:.3g}% of that variation)" if spread > rounding else ""
         return f"<b>{error:.4g}</b>{share}"
 
-    rounding = recovery._trained.training.rounding
+    rounding = recovery._model.training.rounding
     yield (
         f"<p>From here on, errors are those of the whole field, in the {escape(report['norm'])}. "
         f"In that norm a typical snapshot measures {report['typical_norm']:.4g}, and varies from "
@@ -167,7 +167,7 @@ def _sensors(recovery: Recovery, layout: Layout) -> Iterator[str]:
         yield f"<p>The sensors, over the mean of the snapshots.{remark}</p>"
         figure = figures.sensors_figure(recovery, layout, layout.fields[0].name)
         yield _image(figure, "The sensors on the domain")
-    readings = recovery._trained.training.readings
+    readings = recovery._model.training.readings
     rows = list(zip(recovery.sensor_names, readings.min(0), readings.max(0), strict=True))
     which = "Each sensor" if len(rows) <= _MOST_SENSOR_ROWS else f"The first {_MOST_SENSOR_ROWS}"
     table = _table(("sensor", "least", "greatest"), rows[:_MOST_SENSOR_ROWS])

@@ -11,7 +11,7 @@ from cvxrecover.solvers.chambolle_pock import chambolle_pock
 from cvxrecover.solvers.cone import cone, cone_solvers
 from cvxrecover.solvers.newton import newton
 from cvxrecover.solvers.problem import Problem
-from cvxrecover.solvers.state import Ledger
+from cvxrecover.solvers.state import SolverState
 from cvxrecover.solvers.step import Solver, Step, Task
 from cvxrecover.solvers.working_set import exchange, first_set
 
@@ -32,7 +32,7 @@ def solver_name(solver: Any) -> str:
     return one_of(name, "solver", ["auto", *OURS, *cone_solvers()])
 
 
-def run_solvers(problem: Problem, solver: str, size: int, ledger: Ledger) -> list[str]:
+def run_solvers(problem: Problem, solver: str, size: int, state: SolverState) -> list[str]:
     """Close the gap from a first set of `size` rows, and return the solvers that took part."""
     names = {
         "auto": ["clarabel", "newton", "chambolle-pock"],
@@ -45,9 +45,9 @@ def run_solvers(problem: Problem, solver: str, size: int, ledger: Ledger) -> lis
         used.append(name)
         # A round costs a cone solver seconds, so more screening pays there.
         steps = 12 if name == "newton" else 40 if name in OURS else 200
-        rows, weights = problem.team.lead(partial(first_set, problem, steps, size, ledger))
+        rows, weights = problem.communicator.lead(partial(first_set, problem, steps, size, state))
         try:
-            exchange(problem, partial(_run, name, after is not None), rows, weights, ledger)
+            exchange(problem, partial(_run, name, after is not None), rows, weights, state)
         except _Outgrown:
             continue
         except SolverError as error:
@@ -55,8 +55,8 @@ def run_solvers(problem: Problem, solver: str, size: int, ledger: Ledger) -> lis
                 raise
             warn(f"{error}; going on with {after}")
             continue
-        closed = ledger.upper - ledger.lower <= max(ledger.tol * ledger.upper, problem.exact_below)
-        if closed or problem.team.lead(ledger.limit_reached):
+        closed = state.upper - state.lower <= max(state.tol * state.upper, problem.exact_below)
+        if closed or problem.communicator.lead(state.limit_reached):
             break
     return used
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from cvxrecover._blocks import ALONE, Team
 from cvxrecover._checks import (
     Array,
     finite_matrix,
@@ -13,6 +12,7 @@ from cvxrecover._checks import (
     real_array,
     require_finite,
 )
+from cvxrecover._mpi import ALONE, Communicator
 from cvxrecover._threads import one_thread
 from cvxrecover.errors import InputError, warn
 from cvxrecover.solvers.baselines import plain_chambolle_pock, subgradient
@@ -24,7 +24,7 @@ from cvxrecover.solvers.constrained.program import ConeProgram
 from cvxrecover.solvers.constrained.solve import solve_with
 from cvxrecover.solvers.problem import Problem
 from cvxrecover.solvers.solution import Solution
-from cvxrecover.solvers.state import Ledger, Progress
+from cvxrecover.solvers.state import Progress, SolverState
 from cvxrecover.solvers.step import Solver, Task
 from cvxrecover.solvers.working_set import first_set
 
@@ -79,17 +79,17 @@ def solve_minimax(
             raise InputError(f"`{name}` must be a function of (matrix, offset)")
     gain = None if max_gain is None else positive_number(max_gain, "max_gain")
     additions = Additions(constraints, penalty, gain)
-    ledger = Ledger(tol, max_iter, time_limit, progress)
+    state = SolverState(tol, max_iter, time_limit, progress)
     solution = solve(
-        readings, targets, solver_name(solver), ledger, additions, start, working_set, precondition
+        readings, targets, solver_name(solver), state, additions, start, working_set, precondition
     )
     if start is not None and additions:
         warn("`start` has no effect with constraints, a penalty or max_gain; leave it out")
     if not solution.converged and additions.custom:
-        stop = ledger.limit_reached() or "the best that it can reach"
+        stop = state.limit_reached() or "the best that it can reach"
         warn(f"{solution.solver} stopped at {stop} and did not converge: {solution.note}")
     elif not solution.converged:
-        warn(shortfall(solution.solver, solution.gap, ledger))
+        warn(shortfall(solution.solver, solution.gap, state))
     return solution
 
 
@@ -98,10 +98,10 @@ def cone_program(readings: Any, targets: Any) -> ConeProgram:
     return ConeProgram(open_problem(Problem.of(*_checked(readings, targets))))
 
 
-def shortfall(solver: str, gap: float, ledger: Ledger) -> str:
+def shortfall(solver: str, gap: float, state: SolverState) -> str:
     return (
-        f"{solver} stopped at {ledger.limit_reached() or 'the best that it can reach'} with a gap "
-        f"of {gap:.2g}, above the tolerance of {ledger.tol:.2g}; this is the best map that it "
+        f"{solver} stopped at {state.limit_reached() or 'the best that it can reach'} with a gap "
+        f"of {gap:.2g}, above the tolerance of {state.tol:.2g}; this is the best map that it "
         "found, and both bounds hold"
     )
 
@@ -110,12 +110,12 @@ def solve(
     readings: Array,
     targets: Array,
     solver: str,
-    ledger: Ledger,
+    state: SolverState,
     additions: Additions | None = None,
     start: Solution | tuple[Any, Any] | None = None,
     working_set: bool = True,
     precondition: bool = True,
-    team: Team = ALONE,
+    communicator: Communicator = ALONE,
 ) -> Solution:
     """`solve_minimax` on checked arrays, without the warning on an open gap."""
     if not precondition and (solver not in _AS_PRINTED or additions):
@@ -126,32 +126,32 @@ def solve(
         raise InputError(f"without a working set, newton takes at most {_MOST_NEWTON_ROWS} rows")
     initial = _starting_map(start, readings.shape[1], targets.shape[1])
     with one_thread():
-        problem = Problem.of(readings, targets, team)
-        ledger.scale = problem.scale
+        problem = Problem.of(readings, targets, communicator)
+        state.scale = problem.scale
         if not precondition:
-            return _as_printed(problem, solver, initial, ledger)
+            return _as_printed(problem, solver, initial, state)
         size = _set_size(problem) if working_set else len(problem)
         if additions:
             rows = np.arange(min(size, len(problem)))
             if problem.least_squares_errors.any():  # the screening goes by these errors
-                rows = first_set(problem, 40, size, ledger)[0]
+                rows = first_set(problem, 40, size, state)[0]
             names = ["clarabel", "scs"] if solver == "auto" else [solver]
             if additions.max_gain is not None and 1 + readings.shape[1] + targets.shape[1] > 60:
                 names.reverse()  # Clarabel's cost grows as the sixth power of that matrix cone
-            return solve_with(additions, problem, names, rows, ledger)
+            return solve_with(additions, problem, names, rows, state)
 
         errors = problem.least_squares_errors
-        ledger.offer_map(np.zeros_like(problem.fit), float(np.sqrt(errors.max())))
+        state.offer_map(np.zeros_like(problem.fit), float(np.sqrt(errors.max())))
         every = np.arange(len(problem))
-        ledger.offer_weights(every, simplex(np.ones(len(every))), float(np.sqrt(errors.mean())))
-        exact = ledger.upper <= problem.exact_below
+        state.offer_weights(every, simplex(np.ones(len(every))), float(np.sqrt(errors.mean())))
+        exact = state.upper <= problem.exact_below
         if start is not None and not exact:
-            _warm_start(problem, initial, start, ledger)
-        ledger.record()
-        if exact or ledger.gap <= ledger.tol:
-            return Solution.of(problem, ledger, "least squares" if start is None else solver, True)
-        used = run_solvers(problem, solver, size, ledger)
-    return Solution.of(problem, ledger, ", then ".join(used), ledger.gap <= ledger.tol)
+            _warm_start(problem, initial, start, state)
+        state.record()
+        if exact or state.gap <= state.tol:
+            return Solution.of(problem, state, "least squares" if start is None else solver, True)
+        used = run_solvers(problem, solver, size, state)
+    return Solution.of(problem, state, ", then ".join(used), state.gap <= state.tol)
 
 
 def _set_size(problem: Problem) -> int:
@@ -159,37 +159,39 @@ def _set_size(problem: Problem) -> int:
     return int(4.5 * len(problem.fit)) + 20
 
 
-def _warm_start(problem: Problem, initial: tuple[Array, Array], start: Any, ledger: Ledger) -> None:
+def _warm_start(
+    problem: Problem, initial: tuple[Array, Array], start: Any, state: SolverState
+) -> None:
     correction = problem.correction(*initial)
-    ledger.offer_map(correction, float(np.sqrt(problem.squared_errors(correction).max())))
+    state.offer_map(correction, float(np.sqrt(problem.squared_errors(correction).max())))
     if isinstance(start, Solution) and len(start.weights) <= len(problem):
         rows = np.flatnonzero(start.weights)
         weights = start.weights[rows]
-        ledger.offer_weights(rows, weights, lower_bound(*problem.rows(rows), weights))
+        state.offer_weights(rows, weights, lower_bound(*problem.rows(rows), weights))
 
 
 def _as_printed(
-    problem: Problem, name: str, initial: tuple[Array, Array], ledger: Ledger
+    problem: Problem, name: str, initial: tuple[Array, Array], state: SolverState
 ) -> Solution:
     design = np.column_stack([np.ones(len(problem)), problem.readings])
     every, uniform = np.arange(len(problem)), simplex(np.ones(len(problem)))
     first = np.vstack([initial[1], initial[0]])
-    task = Task(design, problem.targets, first, uniform, ledger.tol, *ledger.remaining())
+    task = Task(design, problem.targets, first, uniform, state.tol, *state.remaining())
     scaled = problem.rows(every)
 
     def enter(stacked: Array, weights: Array) -> None:
         correction = problem.correction(stacked[1:], stacked[0])
-        ledger.offer_map(correction, float(np.sqrt(problem.squared_errors(correction).max())))
-        ledger.offer_weights(every, weights, lower_bound(*scaled, weights))
-        ledger.record()
+        state.offer_map(correction, float(np.sqrt(problem.squared_errors(correction).max())))
+        state.offer_weights(every, weights, lower_bound(*scaled, weights))
+        state.record()
 
     enter(first, uniform)
     for step in _AS_PRINTED[name](task):
-        ledger.iterations += step.iterations
+        state.iterations += step.iterations
         enter(step.correction, step.weights)
-        if ledger.gap <= ledger.tol or ledger.limit_reached():
+        if state.gap <= state.tol or state.limit_reached():
             break
-    return Solution.of(problem, ledger, name, ledger.gap <= ledger.tol)
+    return Solution.of(problem, state, name, state.gap <= state.tol)
 
 
 def _checked(readings: Any, targets: Any) -> tuple[Array, Array]:

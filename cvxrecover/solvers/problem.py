@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxrecover._blocks import ALONE, Team, blocks, squared_rows
+from cvxrecover._blocks import blocks, squared_rows
 from cvxrecover._checks import Array
+from cvxrecover._mpi import ALONE, Communicator
 
 _EPS = float(np.finfo(float).eps)
 _BLOCK = 1024
@@ -70,13 +71,13 @@ class Problem:
     whitening: Whitening
     fit: Array
     scale: float = 1.0
-    team: Team = ALONE
+    communicator: Communicator = ALONE
 
     @classmethod
-    def of(cls, readings: Array, targets: Array, team: Team = ALONE) -> "Problem":
-        whitening = team.lead(lambda: Whitening.of(readings))
+    def of(cls, readings: Array, targets: Array, communicator: Communicator = ALONE) -> "Problem":
+        whitening = communicator.lead(lambda: Whitening.of(readings))
         fit = np.zeros((1 + whitening.rank, targets.shape[1]))
-        problem = cls(readings, targets, whitening, fit, team=team)
+        problem = cls(readings, targets, whitening, fit, communicator=communicator)
         problem = problem._fitted()
         # The design is orthogonal only up to rounding, which shows if the fit is nearly exact.
         return problem._fitted() if problem.exact_below > 1e-7 else problem
@@ -117,13 +118,13 @@ class Problem:
 
         def scan() -> Array:
             errors = [np.empty(0)]
-            for rows in blocks(self.team.share(len(self)), _BLOCK):
+            for rows in blocks(self.communicator.share(len(self)), _BLOCK):
                 residuals = self.targets[rows] - (self.targets[0] + total[0])
                 residuals -= (self.readings[rows] - self.whitening.centre) @ matrix
                 errors.append(squared_rows(residuals))
             return np.concatenate(errors)
 
-        return np.concatenate(self.team.gather(scan)) / self.scale**2
+        return np.concatenate(self.communicator.gather(scan)) / self.scale**2
 
     def affine_map(self, correction: Array | float = 0.0) -> tuple[Array, Array]:
         """The matrix (m, N) of X in the caller's units, and its value (N,) at the mean reading."""
@@ -143,12 +144,12 @@ class Problem:
 
         def projection() -> Array:
             total = np.zeros_like(self.fit)
-            for rows in blocks(self.team.share(len(self)), _BLOCK):
+            for rows in blocks(self.communicator.share(len(self)), _BLOCK):
                 design, residuals = self.rows(rows)
                 total += design.T @ residuals
             return total
 
-        change = self.scale * np.sum(self.team.gather(projection), axis=0) / len(self)
+        change = self.scale * np.sum(self.communicator.gather(projection), axis=0) / len(self)
         unscaled = replace(self, fit=self.fit + change, scale=1.0)
         errors = unscaled.least_squares_errors
         problem = replace(unscaled, scale=float(np.sqrt(errors.max())) or 1.0)

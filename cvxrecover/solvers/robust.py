@@ -19,7 +19,7 @@ from cvxrecover.solvers.certificate import least_residual
 from cvxrecover.solvers.perturbation import misfit_spectrum, worst_noise
 from cvxrecover.solvers.problem import Problem
 from cvxrecover.solvers.solution import Solution
-from cvxrecover.solvers.state import Ledger
+from cvxrecover.solvers.state import SolverState
 
 _MOST_STEPS = 4000
 
@@ -126,15 +126,15 @@ class _Objective:
 
 
 def solve_robust(
-    readings: Array, targets: Array, perturbation: Perturbation, ledger: Ledger
+    readings: Array, targets: Array, perturbation: Perturbation, state: SolverState
 ) -> Solution:
     """Minimise over maps `readings @ matrix + offset`, for readings (J, m) and targets (J, N)."""
     with one_thread():
         objective = _Objective(readings, targets, perturbation)
         problem = objective.problem
-        ledger.scale, correction = problem.scale, np.zeros_like(problem.fit)
+        state.scale, correction = problem.scale, np.zeros_like(problem.fit)
         upper, errors = objective.bound(correction)
-        ledger.offer_map(correction, upper)
+        state.offer_map(correction, upper)
         softness, rows, weights = 0.03, np.arange(0), np.zeros(0)
         while upper > problem.exact_below:
             worst = np.argsort(-errors)[: 8 * len(problem.fit) + 100]
@@ -142,23 +142,23 @@ def solve_robust(
             shares = np.maximum([errors.max(), upper - errors.max()], softness * upper)
             smoothing = tuple(softness * upper * shares)
             data = problem.rows(rows)
-            correction, steps = _descend(objective, data, correction, smoothing, ledger)
+            correction, steps = _descend(objective, data, correction, smoothing, state)
             terms, weights = objective.terms(data, correction, smoothing)
             upper, errors = objective.bound(correction)
             lower = _least_sum(terms)
-            ledger.iterations += steps
-            ledger.offer_map(correction, upper)
-            ledger.offer_weights(rows, weights, lower)
-            ledger.record()
-            spent = ledger.max_iter is None and ledger.iterations >= _MOST_STEPS
-            if ledger.gap <= ledger.tol or ledger.limit_reached() or spent or softness < 1e-10:
+            state.iterations += steps
+            state.offer_map(correction, upper)
+            state.offer_weights(rows, weights, lower)
+            state.record()
+            spent = state.max_iter is None and state.iterations >= _MOST_STEPS
+            if state.gap <= state.tol or state.limit_reached() or spent or softness < 1e-10:
                 break
             # The gap is what the smoothing hides plus what the descent has left: cut the larger.
             mean = sum(float(np.linalg.norm(term.residuals)) for term in terms)
             if errors[rows].max() >= errors.max() and (upper - mean > mean - lower or steps < 3):
                 softness /= 3
-    closed = ledger.gap <= ledger.tol or ledger.upper <= problem.exact_below
-    return Solution.of(problem, ledger, "smoothed L-BFGS", closed)
+    closed = state.gap <= state.tol or state.upper <= problem.exact_below
+    return Solution.of(problem, state, "smoothed L-BFGS", closed)
 
 
 def _descend(
@@ -166,7 +166,7 @@ def _descend(
     rows: tuple[Array, Array],
     start: Array,
     smoothing: tuple[float, float],
-    ledger: Ledger,
+    state: SolverState,
 ) -> tuple[Array, int]:
     """Some steps of L-BFGS, in variables that make the present normal matrix the identity."""
     from scipy.optimize import minimize
@@ -181,8 +181,8 @@ def _descend(
         slope = sum(term.design.T @ term.residuals / term.value for term in terms)
         return sum(term.value for term in terms), -(back.T @ slope).ravel()
 
-    steps = 15 if ledger.tol > 1e-2 else 40
-    steps = min(steps, ledger.remaining()[0] or steps)
+    steps = 15 if state.tol > 1e-2 else 40
+    steps = min(steps, state.remaining()[0] or steps)
     options = {"maxiter": steps, "maxcor": 20, "ftol": 0, "gtol": 0}
     found = minimize(
         value_and_slope, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options

@@ -7,7 +7,7 @@ import numpy as np
 from cvxrecover._checks import Array
 from cvxrecover.solvers.certificate import Certificate
 from cvxrecover.solvers.problem import Problem
-from cvxrecover.solvers.state import Ledger, Progress
+from cvxrecover.solvers.state import Progress, SolverState
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,22 +28,22 @@ class Solution(Certificate):
 
     @classmethod
     def of(
-        cls, problem: Problem, ledger: Ledger, solver: str, converged: bool, note: str = ""
+        cls, problem: Problem, state: SolverState, solver: str, converged: bool, note: str = ""
     ) -> "Solution":
-        matrix, value = problem.affine_map(ledger.correction)
+        matrix, value = problem.affine_map(state.correction)
         weights = np.zeros(len(problem))
-        weights[ledger.rows] = ledger.weights
-        exact = ledger.upper <= problem.exact_below
+        weights[state.rows] = state.weights
+        exact = state.upper <= problem.exact_below
         return cls(
-            upper=problem.scale * ledger.upper,
-            lower=0.0 if exact else problem.scale * min(ledger.lower, ledger.upper),
-            gap=0.0 if exact else ledger.gap,
+            upper=problem.scale * state.upper,
+            lower=0.0 if exact else problem.scale * min(state.lower, state.upper),
+            gap=0.0 if exact else state.gap,
             solver=solver,
-            iterations=ledger.iterations,
+            iterations=state.iterations,
             note=note,
             matrix=matrix,
             offset=value - problem.whitening.centre @ matrix,
             weights=weights,
-            history=tuple(ledger.history),
+            history=tuple(state.history),
             converged=converged,
         )

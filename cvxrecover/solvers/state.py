@@ -21,7 +21,7 @@ class Progress:
 
 
 @dataclass
-class Ledger:
+class SolverState:
     """The best map and the best weights so far, what they cost, and the limits on that.
 
     Bounds are on the scale of the `Problem`, whose `scale` takes them back to the caller's units.

@@ -9,38 +9,40 @@ from cvxrecover._checks import Array
 from cvxrecover.solvers.certificate import lower_bound, simplex
 from cvxrecover.solvers.lawson import screen
 from cvxrecover.solvers.problem import Problem
-from cvxrecover.solvers.state import Ledger
+from cvxrecover.solvers.state import SolverState
 from cvxrecover.solvers.step import Solver, Step, Task
 
 _SHORTLIST = 5000
 
 
-def first_set(problem: Problem, steps: int, size: int, ledger: Ledger) -> tuple[Array, Array]:
+def first_set(problem: Problem, steps: int, size: int, state: SolverState) -> tuple[Array, Array]:
     """Rows to start from, with weights: those of the ledger if it knows a set, or else `size`
     of those that least squares fits worst, screened by Lawson's steps."""
-    if 1 < len(ledger.rows) < len(problem) and size < len(problem):
-        return ledger.rows, ledger.weights
+    if 1 < len(state.rows) < len(problem) and size < len(problem):
+        return state.rows, state.weights
     if size >= len(problem):
         weights = np.zeros(len(problem))
-        weights[ledger.rows] = ledger.weights
+        weights[state.rows] = state.weights
         return np.arange(len(problem)), weights
     pool = _largest(problem.least_squares_errors, max(2000, 8 * size))
     rows, weights = screen(*problem.rows(pool), steps, size)
     return pool[rows], weights
 
 
-def exchange(problem: Problem, solver: Solver, rows: Array, weights: Array, ledger: Ledger) -> None:
+def exchange(
+    problem: Problem, solver: Solver, rows: Array, weights: Array, state: SolverState
+) -> None:
     """Run `solver` on ever better sets of rows, until the certificate over all rows closes."""
-    team, correction, shortlist = problem.team, ledger.correction, rows[:0]
-    while ledger.gap > ledger.tol and not team.lead(ledger.limit_reached):
-        previous = ledger.lower
-        work = partial(_solve_among, problem, solver, rows, weights, correction, shortlist, ledger)
-        rows, (correction, weights, lower, ledger.iterations) = team.lead(work)
+    communicator, correction, shortlist = problem.communicator, state.correction, rows[:0]
+    while state.gap > state.tol and not communicator.lead(state.limit_reached):
+        previous = state.lower
+        work = partial(_solve_among, problem, solver, rows, weights, correction, shortlist, state)
+        rows, (correction, weights, lower, state.iterations) = communicator.lead(work)
         errors = problem.squared_errors(correction)
-        ledger.offer_map(correction, float(np.sqrt(errors.max())))
-        ledger.offer_weights(rows, weights, lower)
-        ledger.record()
-        grown = next_set(errors, rows, weights, may_drop=lower > previous * (1 + ledger.tol))
+        state.offer_map(correction, float(np.sqrt(errors.max())))
+        state.offer_weights(rows, weights, lower)
+        state.record()
+        grown = next_set(errors, rows, weights, may_drop=lower > previous * (1 + state.tol))
         if grown is None:  # no other row is worse, so the solver has given all that it can
             return
         rows, weights = grown
@@ -55,19 +57,19 @@ def _solve_among(
     weights: Array,
     correction: Array,
     shortlist: Array,
-    ledger: Ledger,
+    state: SolverState,
 ) -> tuple[Array, tuple[Array, Array, float, int]]:
     """Exchange rows within a `shortlist`, which spares scans of all. Returns the last rows too."""
     design, targets = problem.rows(shortlist)
-    previous = ledger.lower
+    previous = state.lower
     while True:
-        found = _solve_on(problem, solver, rows, weights, correction, ledger)
+        found = _solve_on(problem, solver, rows, weights, correction, state)
         correction, weights, lower, _ = found
         errors = squared_rows(targets - design @ correction)
-        if errors.max(initial=0) <= (lower * (1 + ledger.tol)) ** 2 or ledger.limit_reached():
+        if errors.max(initial=0) <= (lower * (1 + state.tol)) ** 2 or state.limit_reached():
             return rows, found
         places = np.searchsorted(shortlist, rows)
-        grown = next_set(errors, places, weights, may_drop=lower > previous * (1 + ledger.tol))
+        grown = next_set(errors, places, weights, may_drop=lower > previous * (1 + state.tol))
         if grown is None:
             return rows, found
         rows, weights, previous = shortlist[grown[0]], grown[1], max(lower, previous)
@@ -97,7 +99,7 @@ def next_set(
 
 
 def _solve_on(
-    problem: Problem, solver: Solver, rows: Array, weights: Array, start: Array, ledger: Ledger
+    problem: Problem, solver: Solver, rows: Array, weights: Array, start: Array, state: SolverState
 ) -> tuple[Array, Array, float, int]:
     """The map, weights and lower bound that `solver` finds on `rows`, and the iterations so far.
 
@@ -113,7 +115,7 @@ def _solve_on(
     residuals -= local @ fit
     scale = float(np.sqrt(squared_rows(residuals).max()))
     if scale < 1e-13:
-        return start + back @ fit, simplex(weights), 0.0, ledger.iterations
+        return start + back @ fit, simplex(weights), 0.0, state.iterations
 
     def certified(step: Step) -> tuple[Array, Array, float]:
         dual = simplex(step.weights)
@@ -121,21 +123,23 @@ def _solve_on(
         return correction, dual, lower_bound(design, targets, dual)
 
     whole = len(rows) == len(problem)
-    tol = ledger.tol / 2
-    task = Task(local, residuals / scale, -fit / scale, simplex(weights), tol, *ledger.remaining())
+    tol = state.tol / 2
+    task = Task(local, residuals / scale, -fit / scale, simplex(weights), tol, *state.remaining())
     best = Step(task.correction, task.weights, 0, np.inf)
     for step in solver(task):
-        ledger.iterations += step.iterations
+        state.iterations += step.iterations
         best = step if step.gap <= best.gap else best
-        if best.gap <= tol or ledger.limit_reached():
+        if best.gap <= tol or state.limit_reached():
             break
-        if whole and problem.team.size == 1:  # each step's bounds hold for all rows: show them
+        if (
+            whole and problem.communicator.size == 1
+        ):  # each step's bounds hold for all rows: show them
             correction, dual, lower = certified(step)
             upper = np.sqrt(squared_rows(targets - design @ correction).max())
-            ledger.offer_map(correction, float(upper))
-            ledger.offer_weights(rows, dual, lower)
-            ledger.record()
-    return *certified(best), ledger.iterations
+            state.offer_map(correction, float(upper))
+            state.offer_weights(rows, dual, lower)
+            state.record()
+    return *certified(best), state.iterations
 
 
 def _largest(values: Array, count: int) -> Array:

@@ -22,7 +22,9 @@ class ReducedBasis:
     decay: Array
 
 
-def nested_basis(points: Array, tails: Array, kind: str, most: int | None = None) -> ReducedBasis:
+def nested_basis(
+    points: Array, projection_errors: Array, kind: str, most: int | None = None
+) -> ReducedBasis:
     """The POD or greedy basis of `points` (J, r), up to their numerical rank or `most` vectors."""
     one_of(kind, "basis", KINDS)
     most = min(*points.shape, points.shape[1] if most is None else most)
@@ -31,7 +33,7 @@ def nested_basis(points: Array, tails: Array, kind: str, most: int | None = None
     decay = np.zeros(len(axes) + 1)
     for rows in blocks(len(points), 4096):
         inside = points[rows] @ axes.T
-        outside = squared_rows(points[rows] - inside @ axes) + tails[rows] ** 2
+        outside = squared_rows(points[rows] - inside @ axes) + projection_errors[rows] ** 2
         # Summed from the small end, so that no digits cancel.
         left = np.cumsum(np.column_stack([outside, inside[:, ::-1] ** 2]), axis=1)
         decay = np.maximum(decay, left.max(axis=0)[::-1])

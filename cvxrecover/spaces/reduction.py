@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxrecover._blocks import ALONE, Team, blocks
+from cvxrecover._blocks import blocks
 from cvxrecover._checks import Array, real_array, require_finite
+from cvxrecover._mpi import ALONE, Communicator
 from cvxrecover._records import record
 from cvxrecover.errors import InputError
 from cvxrecover.spaces.orthonormal import Basis
@@ -47,17 +48,17 @@ class Space:
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """Snapshot j is `space.decode(coordinates[j])`, plus an orthogonal part of norm `tails[j]`.
+    """Snapshot j is `space.decode(coordinates[j])`, plus an orthogonal part of norm `projection_errors[j]`.
 
-    No such part exceeds `slack` (n,) in any entry. If the basis was cut and built without some
+    No such part exceeds `pointwise_projection_errors` (n,) in any entry. If the basis was cut and built without some
     snapshots, `remainders` (K, n) are those parts of K of them, and `remainder_rows` (J,) gives
     each snapshot's row there, or -1.
     """
 
     space: Space
     coordinates: Array
-    tails: Array
-    slack: Array
+    projection_errors: Array
+    pointwise_projection_errors: Array
     remainders: Array | None = None
     remainder_rows: Array | None = None
 
@@ -94,7 +95,7 @@ def reduce_snapshots(
     tol: float = 1e-6,
     min_rank: int = 0,
     unseen: Array | None = None,
-    team: Team = ALONE,
+    communicator: Communicator = ALONE,
 ) -> Reduction:
     """Find a space within `tol` of every snapshot, relative to their spread, and their coordinates.
 
@@ -109,13 +110,15 @@ def reduce_snapshots(
     limit = max(min_rank, int(np.clip(20_000_000 // (count + size), 200, 1024)))
     if count <= 1.25 * limit:  # the remainders of a cut would take as much room as it saves
         limit = max(limit, count)
-    share = team.share(count)
+    share = communicator.share(count)
 
     def span(used: Array, may_cut: bool) -> tuple[Array, Basis]:
         """A snapshot as the anchor, and a basis of the differences of those `used` from it."""
         # Differences from one snapshot are exactly zero in constant columns, and free of the mean.
         first = int(used.argmax())
-        anchor = team.lead(lambda: next(read_blocks(snapshots, range(first, first + 1)))[0].copy())
+        anchor = communicator.lead(
+            lambda: next(read_blocks(snapshots, range(first, first + 1)))[0].copy()
+        )
 
         def grow() -> Sketch:
             sketch = Sketch(product, size, tol, limit, may_cut)
@@ -126,7 +129,7 @@ def reduce_snapshots(
                     sketch.add(np.subtract(chosen, anchor, order="F"))
             return sketch
 
-        return anchor, _merged(grow, team)
+        return anchor, _merged(grow, communicator)
 
     stored = np.zeros(count, bool)
     try:
@@ -136,34 +139,47 @@ def reduce_snapshots(
         anchor, basis = span(~unseen, may_cut=True)
         stored[np.random.default_rng(0).permutation(np.flatnonzero(unseen))[:limit]] = True
     basis.include(anchor[None] if include is None else np.vstack([include, anchor]))
-    space = Space(anchor, team.lead(lambda: np.ascontiguousarray(basis.vectors)), product)
-    space.__dict__["_projector"] = basis if team.size == 1 else Basis(product, space.basis)
+    space = Space(anchor, communicator.lead(lambda: np.ascontiguousarray(basis.vectors)), product)
+    space.__dict__["_projector"] = basis if communicator.size == 1 else Basis(product, space.basis)
 
     def encode() -> tuple[Array, Array, Array, Array]:
         coordinates = np.empty((len(share), len(space.basis)))
-        tails = np.empty(len(share))
-        slack = np.zeros((1, size))
+        projection_errors = np.empty(len(share))
+        pointwise_projection_errors = np.zeros((1, size))
         remainders = [np.empty((0, size))]
         stored_here = stored[share.start : share.stop]
         places = blocks(len(share), _block_rows(size))
         for rows, block in zip(places, read_blocks(snapshots, share), strict=True):
             coordinates[rows], rest = space.encode(block)
-            tails[rows] = np.sqrt(product.squared_norms(rest))
+            projection_errors[rows] = np.sqrt(product.squared_norms(rest))
             remainders.append(rest[stored_here[rows]])
-            slack = np.maximum(slack, np.abs(rest, out=rest).max(axis=0))
+            pointwise_projection_errors = np.maximum(
+                pointwise_projection_errors, np.abs(rest, out=rest).max(axis=0)
+            )
             if measure is not None:
                 measure(block)
-        return coordinates, tails, slack, np.vstack(remainders)
+        return coordinates, projection_errors, pointwise_projection_errors, np.vstack(remainders)
 
-    parts = zip(*team.gather(encode), strict=True)
-    coordinates, tails, slack, remainders = map(np.concatenate, parts)
+    parts = zip(*communicator.gather(encode), strict=True)
+    coordinates, projection_errors, pointwise_projection_errors, remainders = map(
+        np.concatenate, parts
+    )
     mean = coordinates.mean(axis=0)
     coordinates -= mean
     centred = Space(space.decode(mean), space.basis, product)
     if not stored.any():
-        return Reduction(centred, coordinates, tails, slack.max(axis=0))
+        return Reduction(
+            centred, coordinates, projection_errors, pointwise_projection_errors.max(axis=0)
+        )
     remainder_rows = np.where(stored, np.cumsum(stored) - 1, -1)
-    return Reduction(centred, coordinates, tails, slack.max(axis=0), remainders, remainder_rows)
+    return Reduction(
+        centred,
+        coordinates,
+        projection_errors,
+        pointwise_projection_errors.max(axis=0),
+        remainders,
+        remainder_rows,
+    )
 
 
 class _NeedsCut(Exception):
@@ -211,26 +227,30 @@ class Sketch:
         return values[::-1][:count], axes[:, ::-1][:, :count].T @ self.basis.vectors
 
 
-def _merged(grow: Callable[[], Sketch], team: Team) -> Basis:
+def _merged(grow: Callable[[], Sketch], communicator: Communicator) -> Basis:
     """Each rank's sketch of its share, joined pairwise up a tree; the first rank gets the whole."""
     mine: list[Sketch] = []
-    team.gather(lambda: mine.append(grow()))
+    communicator.gather(lambda: mine.append(grow()))
     sketch, stride = mine[0], 1
 
     def join(rows: Array, spread: float) -> None:
         for part in blocks(len(rows), _block_rows(rows.shape[1])):
             sketch.add(rows[part], spread)
 
-    while stride < team.size:
+    while stride < communicator.size:
         received = sketch.basis.vectors[:0], 0.0
-        if team.rank % (2 * stride) == stride:
+        if communicator.rank % (2 * stride) == stride:
             energies, modes = sketch.modes(len(sketch.basis))
             # Rounding hides energies under 1e-16 of the largest; such modes still count.
             sizes = np.sqrt(np.maximum(energies, 1e-15 * energies.max(initial=0)))
-            team.link.send((sizes[:, None] * modes, sketch.spread), team.rank - stride)
-        elif team.rank % (2 * stride) == 0 and team.rank + stride < team.size:
-            received = team.link.recv(source=team.rank + stride)
-        team.gather(partial(join, *received))
+            communicator.link.send(
+                (sizes[:, None] * modes, sketch.spread), communicator.rank - stride
+            )
+        elif (
+            communicator.rank % (2 * stride) == 0 and communicator.rank + stride < communicator.size
+        ):
+            received = communicator.link.recv(source=communicator.rank + stride)
+        communicator.gather(partial(join, *received))
         stride *= 2
     return sketch.basis
 

@@ -1,7 +1,7 @@
 """The training set in coordinates: all that a method sees of the snapshots."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +9,13 @@ import numpy as np
 
 from cvxrecover._blocks import blocks, squared_rows
 from cvxrecover._checks import Array
-from cvxrecover._records import record
+from cvxrecover._records import record, stored_as
 from cvxrecover.spaces.bases import ReducedBasis, nested_basis
 
 _BY_SNAPSHOT = (
     "readings",
     "coordinates",
-    "tails",
+    "projection_errors",
     "groups",
     "parameters",
     "unseen",
@@ -25,8 +25,8 @@ _BY_SNAPSHOT = (
 
 @record("training")
 @dataclass(frozen=True, eq=False)
-class Training:
-    """J snapshots as `coordinates` (J, r), orthogonal `tails` (J,) and `readings` (J, m).
+class ReducedData:
+    """J snapshots as `coordinates` (J, r), orthogonal `projection_errors` (J,) and `readings` (J, m).
 
     `zero` (r,) are the coordinates of the zero field. Where the sensors are known, coordinates c
     read `baseline + c @ functionals.T`, and the rows of `functionals` (m, r) are the representers.
@@ -43,7 +43,7 @@ class Training:
 
     readings: Array
     coordinates: Array
-    tails: Array
+    projection_errors: Array = field(metadata=stored_as("tails"))
     zero: Array
     functionals: Array | None = None
     baseline: Array | None = None
@@ -56,7 +56,7 @@ class Training:
     remainder_rows: Array | None = None
 
     @classmethod
-    def joined(cls, parts: Sequence["Training"]) -> "Training":
+    def joined(cls, parts: Sequence["ReducedData"]) -> "ReducedData":
         """The snapshots of several parts of one training set, one after another."""
         arrays: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts])
@@ -67,7 +67,7 @@ class Training:
     def __len__(self) -> int:
         return len(self.readings)
 
-    def of_rows(self, rows: Array) -> "Training":
+    def of_rows(self, rows: Array) -> "ReducedData":
         arrays: dict[str, Any] = {name: array[rows] for name, array in self._by_snapshot().items()}
         return replace(self, **arrays)
 
@@ -76,7 +76,7 @@ class Training:
         arrays = {name: getattr(self, name) for name in _BY_SNAPSHOT}
         return {name: array for name, array in arrays.items() if array is not None}
 
-    def of_solutions(self, parameters: Array, solutions: Array) -> "Training":
+    def of_solutions(self, parameters: Array, solutions: Array) -> "ReducedData":
         """The same setting with solutions (k, N) of the reduced model as its snapshots."""
         assert self.functionals is not None
         size = solutions.shape[1]
@@ -84,11 +84,11 @@ class Training:
             self,
             readings=self.baseline + solutions @ self.functionals[:, :size].T,
             coordinates=np.pad(solutions, ((0, 0), (0, len(self.zero) - size))),
-            tails=np.zeros(len(solutions)),
+            projection_errors=np.zeros(len(solutions)),
             parameters=parameters,
         )
 
-    def of_sensors(self, kept: Array) -> "Training":
+    def of_sensors(self, kept: Array) -> "ReducedData":
         return replace(
             self,
             readings=self.readings[:, kept],
@@ -102,7 +102,7 @@ class Training:
             squared_rows(recover(self.readings[rows]) - self.coordinates[rows])
             for rows in blocks(len(self), 4096)
         ]
-        return np.sqrt(np.concatenate(inside) + self.tails**2)
+        return np.sqrt(np.concatenate(inside) + self.projection_errors**2)
 
     @cached_property
     def rounding(self) -> float:
@@ -113,24 +113,26 @@ class Training:
     def basis(self, kind: str, most: int | None = None, centred: bool = True) -> ReducedBasis:
         """POD modes, about the mean if `centred`; or the greedy span of snapshots themselves."""
         origin = self.coordinates.mean(axis=0) if centred and kind == "pod" else self.zero
-        return nested_basis(self.coordinates - origin, self.tails, kind, most)
+        return nested_basis(self.coordinates - origin, self.projection_errors, kind, most)
 
-    def truncated(self, rank: int | None, kind: str) -> "Training":
+    def truncated(self, rank: int | None, kind: str) -> "ReducedData":
         """Projected on the mean plus `W + Z_N`, with N = `rank`; what is cut joins the tails."""
         if rank is None:
             return self
         vectors = self.basis(kind, rank).vectors
         if self.functionals is not None:
-            vectors = np.vstack([observed(self.functionals)[0], vectors])
+            vectors = np.vstack([observation_basis(self.functionals)[0], vectors])
         _, spread, axes = np.linalg.svd(vectors, full_matrices=False)
         axes = axes[spread > 1e-10]
         cut = self.coordinates - self.coordinates.mean(axis=0)
         cut -= (cut @ axes.T) @ axes
-        tails = np.sqrt(self.tails**2 + squared_rows(cut))
-        return replace(self, coordinates=self.coordinates - cut, tails=tails)
+        projection_errors = np.sqrt(self.projection_errors**2 + squared_rows(cut))
+        return replace(
+            self, coordinates=self.coordinates - cut, projection_errors=projection_errors
+        )
 
 
-def observed(functionals: Array) -> tuple[Array, Array]:
+def observation_basis(functionals: Array) -> tuple[Array, Array]:
     """An orthonormal basis (q, r) of W, and the matrix (m, q) that takes readings to it.
 
     Sensors that depend on others, to 1e-9, add nothing to W; their readings are averaged in.

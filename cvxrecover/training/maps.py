@@ -8,7 +8,7 @@ import numpy as np
 from cvxrecover._checks import Array
 from cvxrecover._records import record
 from cvxrecover.solvers.certificate import Certificate
-from cvxrecover.training.data import Training, observed
+from cvxrecover.training.data import ReducedData, observation_basis
 
 
 class Map:
@@ -36,11 +36,11 @@ class AffineMap(Map):
         coordinates += self.value
         return coordinates, {}
 
-    def reproducing(self, training: Training) -> "AffineMap":
+    def reproducing(self, training: ReducedData) -> "AffineMap":
         """The same outside W, and with `P_W A(w) = w`: without noise that can only help."""
         if training.functionals is None or training.baseline is None:
             return self
-        axes, lift = observed(training.functionals)
+        axes, lift = observation_basis(training.functionals)
         inside = (self.centre - training.baseline) @ lift
         return AffineMap(
             self.matrix + (lift - self.matrix @ axes.T) @ axes,
@@ -55,7 +55,7 @@ class AffineMap(Map):
         `(ψ_j + α_j ω_j) s_j` with `α_j > 0`, where `s_j = (1 + α_j²)^(-1/2)`. Returns these
         orthonormal vectors (n, r) and the `s_j` (n,), the largest first.
         """
-        axes = observed(functionals)[0]
+        axes = observation_basis(functionals)[0]
         images = (axes @ functionals.T) @ self.matrix
         inputs, slopes, outputs = np.linalg.svd(
             images - images @ axes.T @ axes, full_matrices=False
@@ -68,7 +68,7 @@ class AffineMap(Map):
 
 @record("fit")
 @dataclass(frozen=True, eq=False)
-class Fit:
+class FitResult:
     """A trained map with what is known of it.
 
     `method` names it; under "auto" that is the one chosen. `details` holds the method's own

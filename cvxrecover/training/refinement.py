@@ -19,7 +19,7 @@ from cvxrecover.parametric.greedy import USUAL_SIZE_LIMIT, Greedy, solve_until
 from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.spaces.orthonormal import Basis
 from cvxrecover.spaces.reduction import Space
-from cvxrecover.training.data import Training
+from cvxrecover.training.data import ReducedData
 from cvxrecover.training.maps import Map
 from cvxrecover.training.schedule import Schedule
 from cvxrecover.training.settings import Settings
@@ -100,25 +100,25 @@ class Refinement:
     def reduction_deadline(self) -> float:
         return self.schedule.after(_REDUCTION_TIME)
 
-    def reduced_solves(self, points: Array) -> Training:
+    def reduced_solves(self, points: Array) -> ReducedData:
         """The reduced solutions at `points` (k, d), as a training set."""
         return self._setting.of_solutions(points, self.greedy.model.solve(points))
 
-    def full_solves(self, points: Array, fields: Array) -> Training:
+    def full_solves(self, points: Array, fields: Array) -> ReducedData:
         """The full solutions `fields` (k, n) at `points` (k, d), in coordinates."""
         coordinates, rest = self.space.encode(fields)
-        tails = np.sqrt(self._setup.product.squared_norms(rest))
+        projection_errors = np.sqrt(self._setup.product.squared_norms(rest))
         readings = self._setup.sensors.measure(fields)
-        solves = self._setup.training(self.space, readings, coordinates, tails)
+        solves = self._setup.training(self.space, readings, coordinates, projection_errors)
         return replace(solves, parameters=points)
 
-    def model_errors(self, solves: Training) -> tuple[Array, Array]:
+    def model_errors(self, solves: ReducedData) -> tuple[Array, Array]:
         """Full less reduced solutions: the coordinates (k, r), and the norms (k,) with tails."""
         assert solves.parameters is not None
         solutions = self.greedy.model.solve(solves.parameters)
         misfits = solves.coordinates.copy()
         misfits[:, : solutions.shape[1]] -= solutions
-        return misfits, np.sqrt(squared_rows(misfits) + solves.tails**2)
+        return misfits, np.sqrt(squared_rows(misfits) + solves.projection_errors**2)
 
     def check_at(self, points: Array, deadline: float = np.inf, least: int = 1) -> None:
         """Add full solves at `points` to the checks: `least` of them, and more until `deadline`."""
@@ -138,7 +138,7 @@ class Refinement:
         on_full = recover(full.readings + noise) - full.coordinates
         on_reduced = recover(reduced.readings + noise) - reduced.coordinates
         errors = np.sqrt(squared_rows(on_reduced)) + settings.model_error
-        changes = np.sqrt(squared_rows(on_full - on_reduced) + full.tails**2)
+        changes = np.sqrt(squared_rows(on_full - on_reduced) + full.projection_errors**2)
         typical = (points[:, None] == self._typical_points).all(axis=2).any(axis=1)
         return Discrepancy(errors, changes, typical, full.rounding)
 

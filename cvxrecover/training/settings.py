@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from cvxrecover._blocks import ALONE, Team
 from cvxrecover._checks import one_of, positive_number, whole_number
+from cvxrecover._mpi import ALONE, Communicator
 from cvxrecover._records import record
 from cvxrecover.errors import InputError
 from cvxrecover.sensors.noise import Noise
@@ -61,7 +61,7 @@ class Settings:
     split: str = "random"
     seed: int = 0
     progress: Callable[[str], None] | None = field(default=None, metadata={"stored": False})
-    team: Team = field(default=ALONE, metadata={"stored": False})
+    communicator: Communicator = field(default=ALONE, metadata={"stored": False})
     # When `fit` was called, by `time.perf_counter`, so that `time_limit` counts all of its work.
     started: float | None = field(default=None, metadata={"stored": False})
 
@@ -120,6 +120,6 @@ class Settings:
             "max_iter": None,
             "time_limit": None,
             "progress": None,
-            "team": ALONE,
+            "communicator": ALONE,
         }
         return replace(self, **(quick | changes))

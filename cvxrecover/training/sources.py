@@ -11,7 +11,7 @@ from cvxrecover.geometry.layout import Layout
 from cvxrecover.sensors.functionals import as_sensors
 from cvxrecover.spaces.product import Product, as_product
 from cvxrecover.spaces.reduction import Space, reduce_snapshots
-from cvxrecover.training.data import Training
+from cvxrecover.training.data import ReducedData
 from cvxrecover.training.settings import Settings
 
 _MOST_SENSORS = 5000
@@ -55,28 +55,35 @@ class Setup:
         other = np.random.default_rng(0).standard_normal(self.representers.shape[1])
         return np.vstack([self.representers, other])
 
-    def training(self, space: Space, readings: Array, coordinates: Array, tails: Array) -> Training:
+    def training(
+        self, space: Space, readings: Array, coordinates: Array, projection_errors: Array
+    ) -> ReducedData:
         zero = -(space.basis @ space.product.apply(space.origin[None])[0])
         if self.sensors is None:
-            return Training(readings, coordinates, tails, zero)
+            return ReducedData(readings, coordinates, projection_errors, zero)
         measure = self.sensors.measure
-        return Training(
-            readings, coordinates, tails, zero, measure(space.basis).T, measure(space.origin)
+        return ReducedData(
+            readings,
+            coordinates,
+            projection_errors,
+            zero,
+            measure(space.basis).T,
+            measure(space.origin),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
-    """A source in coordinates. `slack` (n,) bounds, entry by entry, what `space` leaves out.
+    """A source in coordinates. `pointwise_projection_errors` (n,) bounds, entry by entry, what `space` leaves out.
 
     If the basis was cut, `remainders` (K, n) are what it leaves of snapshots that it has not seen.
     Where recorded readings train the map, `measured` (J, m) is what the sensors would have read.
     """
 
     space: Space
-    slack: Array
-    training: Training
-    held_out: Training | None = None
+    pointwise_projection_errors: Array
+    training: ReducedData
+    held_out: ReducedData | None = None
     details: dict[str, Any] = field(default_factory=dict)
     caveats: tuple[str, ...] = ()
     remainders: Array | None = None
@@ -110,11 +117,15 @@ def from_snapshots(
         measure=measure,
         min_rank=settings.rank or 0,
         unseen=unseen,
-        team=settings.team,
+        communicator=settings.communicator,
     )
-    measured = np.vstack([part for share in settings.team.gather(lambda: parts) for part in share])
+    measured = np.vstack(
+        [part for share in settings.communicator.gather(lambda: parts) for part in share]
+    )
     readings = measured if recorded is None else recorded
-    training = setup.training(reduction.space, readings, reduction.coordinates, reduction.tails)
+    training = setup.training(
+        reduction.space, readings, reduction.coordinates, reduction.projection_errors
+    )
     if reduction.remainders is not None:
         training = replace(training, unseen=unseen, remainder_rows=reduction.remainder_rows)
     # Recorded readings carry errors of their own, which a map must not be made to reproduce.
@@ -125,7 +136,7 @@ def from_snapshots(
             training = replace(training, functionals=None, baseline=None)
     return Reduced(
         reduction.space,
-        reduction.slack,
+        reduction.pointwise_projection_errors,
         training,
         remainders=reduction.remainders,
         measured=None if setup.sensors is None or recorded is None else measured,

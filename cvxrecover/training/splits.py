@@ -9,7 +9,7 @@ import numpy as np
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
 from cvxrecover.solvers.problem import Whitening
-from cvxrecover.training.data import Training
+from cvxrecover.training.data import ReducedData
 from cvxrecover.training.maps import Map
 from cvxrecover.training.settings import Settings
 
@@ -25,12 +25,12 @@ _MANY_GROUPS = 25
 class Fold:
     """The snapshots `held_out`, with noise on their readings, and the rest of `whole`."""
 
-    whole: Training
+    whole: ReducedData
     rows: Array
-    held_out: Training
+    held_out: ReducedData
 
     @property
-    def training(self) -> Training:
+    def training(self) -> ReducedData:
         return self.whole.of_rows(np.delete(np.arange(len(self.whole)), self.rows))
 
 
@@ -41,7 +41,7 @@ class Folds:
     rounds: list[list[Fold]]
 
     @classmethod
-    def of(cls, training: Training, settings: Settings, repeat: bool = True) -> "Folds":
+    def of(cls, training: ReducedData, settings: Settings, repeat: bool = True) -> "Folds":
         """Five folds, or ten for a small set, which is cross-validated up to three times."""
         count = len(training)
         repeated = repeat and settings.split == "random"
@@ -49,7 +49,7 @@ class Folds:
         return cls._drawn(training, settings, _usual_fold_count(count, settings), round_count)
 
     @classmethod
-    def for_calibration(cls, training: Training, settings: Settings) -> "Folds":
+    def for_calibration(cls, training: ReducedData, settings: Settings) -> "Folds":
         """One round, with smaller folds if the usual ones would come near interpolating.
 
         Their errors would then be many times those of the final map.
@@ -66,7 +66,7 @@ class Folds:
 
     @classmethod
     def _drawn(
-        cls, training: Training, settings: Settings, fold_count: int, round_count: int
+        cls, training: ReducedData, settings: Settings, fold_count: int, round_count: int
     ) -> "Folds":
         rng = np.random.default_rng(settings.seed)
         rounds = []
@@ -101,13 +101,13 @@ def time_blocks(count: int) -> Array:
     return np.arange(count) * _TIME_BLOCKS // count
 
 
-def tail_error(errors: Array) -> float:
+def cvar(errors: Array) -> float:
     """The mean of the largest 5% of errors. The bare maximum is too noisy to choose by."""
     count = max(int(np.ceil(0.05 * len(errors))), min(3, len(errors)))
     return float(np.partition(errors, -count)[-count:].mean())
 
 
-def noisy(training: Training, settings: Settings, rng: np.random.Generator) -> Training:
+def noisy(training: ReducedData, settings: Settings, rng: np.random.Generator) -> ReducedData:
     if settings.noise is None:
         return training
     return replace(training, readings=training.readings + settings.noise.sample(len(training), rng))
@@ -123,7 +123,9 @@ def held_out_mask(count: int, groups: Array | None, settings: Settings, holdout:
     return held
 
 
-def hold_out(training: Training, settings: Settings, holdout: float) -> tuple[Training, Training]:
+def hold_out(
+    training: ReducedData, settings: Settings, holdout: float
+) -> tuple[ReducedData, ReducedData]:
     """The snapshots to train on, and those of `held_out_mask`."""
     held = held_out_mask(len(training), training.groups, settings, holdout)
     return training.of_rows(np.flatnonzero(~held)), training.of_rows(np.flatnonzero(held))

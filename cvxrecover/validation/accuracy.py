@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxrecover._blocks import blocks, squared_rows
 from cvxrecover._checks import Array
-from cvxrecover.estimators.model import Trained
+from cvxrecover.estimators.model import FittedModel
 from cvxrecover.geometry.layout import Layout
 from cvxrecover.validation import conformal
 from cvxrecover.validation.calibration import Calibration, LinearQuantities
@@ -39,7 +39,7 @@ class FieldAccuracy:
     without_sensors: float
 
 
-def field_accuracies(trained: Trained, layout: Layout, level: float) -> list[FieldAccuracy]:
+def field_accuracies(trained: FittedModel, layout: Layout, level: float) -> list[FieldAccuracy]:
     """One for each field of `layout`."""
     calibration = trained.calibration.for_level(level)
     has_bounds = level <= conformal.highest_level(len(calibration.residuals))
@@ -81,7 +81,7 @@ def _pooled_bound(calibration: Calibration, entries: LinearQuantities, level: fl
     return float(np.quantile(errors, (index + 1) / (errors.shape[1] + 1), overwrite_input=True))
 
 
-def _variances(trained: Trained) -> Array:
+def _variances(trained: FittedModel) -> Array:
     """The variance (n,) of each entry over the training snapshots."""
     training = trained.training
     mean = training.coordinates.mean(axis=0)
@@ -99,5 +99,5 @@ def _variances(trained: Trained) -> Array:
         # The stored remainders show where the tails lie, and all the tails how large they are.
         stored = trained.space.product.squared_norms(trained.remainders).mean()
         shape = squared_rows(trained.remainders.T) / len(trained.remainders)
-        variances += shape * np.mean(training.tails**2) / (stored or 1)
+        variances += shape * np.mean(training.projection_errors**2) / (stored or 1)
     return np.maximum(variances, 0)

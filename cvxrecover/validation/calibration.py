@@ -1,15 +1,15 @@
 """Error bounds for unseen states, from errors on snapshots that a map was not trained on."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from cvxrecover._blocks import blocks, squared_rows
 from cvxrecover._checks import Array
-from cvxrecover._records import record
-from cvxrecover.training.data import Training
+from cvxrecover._records import record, stored_as
+from cvxrecover.training.data import ReducedData
 from cvxrecover.training.maps import Map
 from cvxrecover.training.splits import time_blocks
 from cvxrecover.validation import conformal
@@ -92,7 +92,7 @@ class Calibration:
     """
 
     residuals: Array
-    tails: Array
+    projection_errors: Array = field(metadata=stored_as("tails"))
     worst_truth: Array
     split: str
     exact: bool
@@ -110,22 +110,22 @@ class Calibration:
     @classmethod
     def of(
         cls,
-        trials: Sequence[tuple[Map, Training]],
+        trials: Sequence[tuple[Map, ReducedData]],
         split: str,
         exact: bool,
         differences: Sequence[Array] | None = None,
     ) -> "Calibration":
         """From maps and the snapshots held out of each. `differences` are added to the errors."""
-        held_out = Training.joined([held for _, held in trials])
+        held_out = ReducedData.joined([held for _, held in trials])
         residuals = np.vstack([recover(held.readings) for recover, held in trials])
         residuals -= held_out.coordinates
         instability = 0.0
         if differences is not None:
-            size = np.hypot(np.linalg.norm(residuals), np.linalg.norm(held_out.tails))
+            size = np.hypot(np.linalg.norm(residuals), np.linalg.norm(held_out.projection_errors))
             added = np.vstack(differences)
             instability = float(np.linalg.norm(added) / (size + 1e3 * held_out.rounding or 1))
             residuals += added
-        norms = np.sqrt(squared_rows(residuals) + held_out.tails**2)
+        norms = np.sqrt(squared_rows(residuals) + held_out.projection_errors**2)
         labels = time_blocks(len(norms)) if split == "block" else held_out.groups
         independent = conformal.independent_count(residuals) if split == "block" else None
 
@@ -133,7 +133,7 @@ class Calibration:
             worst = rows[norms[rows].argmax()]
             return cls(
                 residuals[rows[sampled]],
-                held_out.tails[rows[sampled]],
+                held_out.projection_errors[rows[sampled]],
                 held_out.coordinates[worst].copy(),
                 split,
                 exact,
@@ -161,7 +161,7 @@ class Calibration:
     @property
     def errors(self) -> Array:
         if self.norms is None:
-            return np.sqrt(squared_rows(self.residuals) + self.tails**2)
+            return np.sqrt(squared_rows(self.residuals) + self.projection_errors**2)
         return self.norms
 
     @property
@@ -293,13 +293,13 @@ class Calibration:
             yield columns, self.absolute_errors(quantities[columns])
 
 
-def _basis_has_seen(held_out: Training, rows: Array, norms: Array) -> bool:
+def _basis_has_seen(held_out: ReducedData, rows: Array, norms: Array) -> bool:
     """Whether the errors `norms` of some `rows` may be too small because of the basis.
 
     A basis that holds every snapshot does no harm. One that leaves something out has chosen what
     to leave out, and leaves less of the snapshots that it was built from than of new ones.
     """
-    outside = np.linalg.norm(held_out.tails[rows])
+    outside = np.linalg.norm(held_out.projection_errors[rows])
     rounding = 100 * held_out.rounding * np.sqrt(len(rows))
     if held_out.model is not None or outside <= NOTICEABLE * np.linalg.norm(norms[rows]) + rounding:
         return False

@@ -9,7 +9,7 @@ from scipy.special import bdtr
 from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array, readings_array, real_array
 from cvxrecover.errors import InputError, warn
-from cvxrecover.estimators.model import Trained
+from cvxrecover.estimators.model import FittedModel
 from cvxrecover.geometry.layout import Layout
 from cvxrecover.spaces.reduction import as_snapshots, read_blocks
 from cvxrecover.training.splits import time_blocks
@@ -66,7 +66,7 @@ def evaluate(
     recovery: "Recovery", snapshots: Any, readings: Any, level: float | None
 ) -> Evaluation:
     """Predict and subtract, a block at a time; nothing is taken from the reduced coordinates."""
-    trained = recovery._trained
+    trained = recovery._model
     snapshots = _checked_snapshots(snapshots, recovery.size)
     count = snapshots.shape[0]
     table = _checked_readings(readings, recovery, count)
@@ -104,7 +104,7 @@ def evaluate(
 
 
 def _with_coverage(
-    evaluation: Evaluation, trained: Trained, readings: Array, level: float
+    evaluation: Evaluation, trained: FittedModel, readings: Array, level: float
 ) -> Evaluation:
     """With the bound for each row's pattern of gaps. Warns if too few errors are within it."""
     count = len(readings)

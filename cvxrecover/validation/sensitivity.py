@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxrecover._checks import Array
-from cvxrecover.training.data import Training
+from cvxrecover.training.data import ReducedData
 from cvxrecover.training.maps import AffineMap, Map
 
 
@@ -24,7 +24,7 @@ class Sensitivity:
     doubling_share: float
 
 
-def sensitivity(recover: Map, training: Training, rms_error: float) -> Sensitivity:
+def sensitivity(recover: Map, training: ReducedData, rms_error: float) -> Sensitivity:
     slopes = _slopes(recover, training.readings)
     energy = (slopes**2).sum(axis=2).mean(axis=0)
     # Noise adds its variance to the squared error, which doubles at three times its own.

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array
-from cvxrecover.training.data import Training
+from cvxrecover.training.data import ReducedData
 from cvxrecover.training.settings import Settings
 from cvxrecover.training.splits import noisy
 
@@ -25,14 +25,14 @@ class Diagnosis:
     suspect: tuple[str | None, ...]
 
 
-class Envelope:
+class MahalanobisTest:
     """An ellipsoid around the training readings, noise included.
 
     Its size is the largest Mahalanobis distance of a training reading from the others, and a
     margin. A new state like them falls outside with a probability of about 1/J at most.
     """
 
-    def __init__(self, training: Training, settings: Settings) -> None:
+    def __init__(self, training: ReducedData, settings: Settings) -> None:
         readings, count = training.readings, len(training)
         self.centre = readings.mean(axis=0)
         size = abs(readings).max(axis=0)

@@ -65,7 +65,7 @@ def test_a_failed_save_keeps_the_old_file(model, monkeypatch):
             "damaged",
         ),
         (lambda header, arrays: arrays.update({"model._trained.slack": np.array([{}])}), "damaged"),
-        (lambda header, arrays: header["model"].update(record="os.system"), "damaged"),
+        (lambda header, arrays: header["model"].update(record="os.system"), "upgrade"),
     ],
 )
 def test_altered_files_are_refused(model, change, cause):

@@ -54,14 +54,14 @@ def test_many_sensors_do_as_well_as_on_full_solves(crowded, method, noise):
     weights = np.linspace(1, 9, crowded.system.size)
     options = {"regions": 2} if method == "piecewise" else {}
     recovery = cr.fit(crowded.system, crowded.sensors, weights, method, noise, **options)
-    snapshots = solved(crowded.system, recovery._trained.training.parameters)
+    snapshots = solved(crowded.system, recovery._model.training.parameters)
     direct = cr.fit(snapshots, crowded.sensors, weights, method, noise, **options)
     errors = recovery.evaluate(crowded.fields)
     assert errors.max_error <= 1.2 * direct.evaluate(crowded.fields).max_error
     assert recovery.evaluate(snapshots).rms_error == pytest.approx(
         recovery.training_errors.rms_error, rel=0.1
     )
-    trained = recovery._trained
+    trained = recovery._model
     assert trained.slack.sum() < 0.25 * trained.pointwise_bound(0.95).sum()
 
 
@@ -140,7 +140,7 @@ def test_a_limit_of_size_is_warned_of_and_full_solves_raise_the_certificate(prob
         assert recovery.audit(system).error >= (1 - 1e-6) * recovery.certificate.upper
 
     # The search for a missing sensor sees the same poor model.
-    fewer = recovery._trained._without_the_rest(np.arange(20) > 0)
+    fewer = recovery._model._without_the_rest(np.arange(20) > 0)
     upper = covering(fewer.fit, fewer.held_out, fewer.settings).certificate.upper
     assert upper >= fewer.calibration.errors.max() > 1e-4
 

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 import cvxrecover as cr
 from cvxrecover.placement import exchange
-from cvxrecover.placement.candidate_data import Survey
+from cvxrecover.placement.candidate_data import CandidateData
 from cvxrecover.placement.posterior import Moments, Posterior
 
 
@@ -157,7 +157,7 @@ def test_few_snapshots_do_not_send_sensors_to_places_that_only_look_good(monkeyp
         return np.mean([recovery.evaluate(draw(300, 0)).rms_error for recovery in fits])
 
     wary = fresh_error()
-    monkeypatch.setattr(Survey, "wary", lambda survey: survey)
+    monkeypatch.setattr(CandidateData, "wary", lambda candidate_data: candidate_data)
     assert wary < 0.95 * fresh_error()
 
 

@@ -34,10 +34,12 @@ def test_coordinates_and_tails_are_an_orthogonal_split(name):
     found = reduce_snapshots(snapshots, product, include=representers)
     basis, rest = found.space.basis, snapshots - found.space.decode(found.coordinates)
     np.testing.assert_allclose(basis @ gram @ basis.T, np.eye(len(basis)), atol=1e-11)
-    np.testing.assert_allclose(np.sqrt(np.sum(rest @ gram * rest, axis=1)), found.tails, atol=1e-10)
+    np.testing.assert_allclose(
+        np.sqrt(np.sum(rest @ gram * rest, axis=1)), found.projection_errors, atol=1e-10
+    )
     assert abs(functionals @ rest.T).max() < 1e-9
-    assert (abs(rest) <= found.slack + 1e-12).all()
-    assert found.tails.max() <= 2e-6 * np.linalg.norm(found.coordinates, axis=1).max()
+    assert (abs(rest) <= found.pointwise_projection_errors + 1e-12).all()
+    assert found.projection_errors.max() <= 2e-6 * np.linalg.norm(found.coordinates, axis=1).max()
     assert len(basis) < 200
 
 
@@ -59,8 +61,8 @@ def test_data_of_full_rank_is_cut_to_its_leading_modes():
     found = reduce_snapshots(snapshots, as_product(None, 1300))
     rest = snapshots - found.space.decode(found.coordinates)
     assert len(found.space.basis) <= 1025
-    np.testing.assert_allclose(np.linalg.norm(rest, axis=1), found.tails, atol=1e-12)
-    assert found.tails.max() < 1e-3 * np.sqrt(1300)
+    np.testing.assert_allclose(np.linalg.norm(rest, axis=1), found.projection_errors, atol=1e-12)
+    assert found.projection_errors.max() < 1e-3 * np.sqrt(1300)
 
 
 @pytest.mark.parametrize("kind", ["pod", "greedy"])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxrecover._atomic import atomic_path
+from cvxrecover._output import atomic_path
 from cvxrecover.geometry.grid import Axis, Grid
 from cvxrecover.geometry.layout import Field, Layout
 from cvxrecover.io.contents import Block

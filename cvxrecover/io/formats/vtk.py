@@ -15,8 +15,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from cvxrecover._atomic import atomic_path
 from cvxrecover._checks import Array
+from cvxrecover._output import atomic_path
 from cvxrecover.errors import InputError, warn
 from cvxrecover.geometry.grid import Grid
 from cvxrecover.geometry.layout import Layout

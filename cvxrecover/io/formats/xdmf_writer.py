@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxrecover._atomic import atomic_path
+from cvxrecover._output import atomic_path
 from cvxrecover.errors import InputError
 from cvxrecover.geometry.layout import Field, Layout
 from cvxrecover.geometry.mesh import Mesh

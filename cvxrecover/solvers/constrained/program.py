@@ -14,7 +14,7 @@ from cvxrecover.solvers.constrained.coordinates import natural_sizes, target_ran
 from cvxrecover.solvers.constrained.scaling import expected_sizes
 from cvxrecover.solvers.problem import Problem
 from cvxrecover.solvers.solution import Solution
-from cvxrecover.solvers.state import Ledger
+from cvxrecover.solvers.state import SolverState
 
 if TYPE_CHECKING:
     import cvxpy
@@ -91,14 +91,14 @@ class ConeProgram:
         return values is not None and np.array_equal(values, np.asarray(self._variable.value))
 
     def _certified(self, fault: str) -> Solution:
-        ledger = Ledger(tol=_TOL, scale=self._data.scale)
-        self._enter(ledger, np.asarray(self._variable.value), self._data)
-        ledger.record()
-        closed = ledger.gap <= ledger.tol
+        state = SolverState(tol=_TOL, scale=self._data.scale)
+        self._enter(state, np.asarray(self._variable.value), self._data)
+        state.record()
+        closed = state.gap <= state.tol
         if fault:
             warn(fault)
         notes = [note for note in (fault, "" if closed else LOOSE) if note]
-        return Solution.of(self._data, ledger, "cvxpy", closed and not fault, "; ".join(notes))
+        return Solution.of(self._data, state, "cvxpy", closed and not fault, "; ".join(notes))
 
     def _fault(self, problem: "cvxpy.Problem") -> str:
         own = [constraint for constraint in problem.constraints if constraint is not self._cones]
@@ -146,15 +146,15 @@ class ConeProgram:
             f"{fractions.max():.2g} of that constraint's scale"
         )
 
-    def _enter(self, ledger: Ledger, correction: Array, whitened: Problem) -> Array:
+    def _enter(self, state: SolverState, correction: Array, whitened: Problem) -> Array:
         """Put this map in the ledger, with the bound that the cones' duals give.
 
         The bound holds for all maps only if it is computed from `whitened` readings.
         """
         errors = self._data.squared_errors(correction)
-        ledger.correction = correction
-        ledger.upper = float(np.sqrt(errors.max()))
+        state.correction = correction
+        state.upper = float(np.sqrt(errors.max()))
         weights = cone_weights(self._cones)
         lower = lower_bound(*whitened.rows(self._rows), weights)
-        ledger.offer_weights(self._rows, weights, lower * whitened.scale / self._data.scale)
+        state.offer_weights(self._rows, weights, lower * whitened.scale / self._data.scale)
         return errors

@@ -21,7 +21,7 @@ from cvxrecover.solvers.constrained.gain import gain_bound, gain_cone, within_ga
 from cvxrecover.solvers.constrained.program import LOOSE, UNRESOLVED, ConeProgram
 from cvxrecover.solvers.problem import Problem
 from cvxrecover.solvers.solution import Solution
-from cvxrecover.solvers.state import Ledger
+from cvxrecover.solvers.state import SolverState
 from cvxrecover.solvers.working_set import next_set
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ class _Attempt:
 
 
 def solve_with(
-    additions: Additions, problem: Problem, names: Sequence[str], rows: Array, ledger: Ledger
+    additions: Additions, problem: Problem, names: Sequence[str], rows: Array, state: SolverState
 ) -> Solution:
     """Solve from the working set `rows`, by the first of the cone solvers `names` that works.
 
@@ -67,19 +67,19 @@ def solve_with(
     attempts: list[_Attempt] = []
     failures: list[InputError | SolverError] = []
     for form in _formulations(additions, problem, attempts):
-        ledger.restart(form.problem.scale)
+        state.restart(form.problem.scale)
         try:
-            attempts.append(_attempt(additions, problem, form, names, rows, ledger))
+            attempts.append(_attempt(additions, problem, form, names, rows, state))
         except (InputError, SolverError) as failure:
             failures.append(failure)
-        if ledger.limit_reached():
+        if state.limit_reached():
             break
     if not attempts:
         raise failures[0]
     best = min(attempts, key=lambda a: (not a.solution.converged, bool(a.fault), a.objective))
     # The user's own variables and duals get the values that belong to this map.
     best.program.unpack(best.program.solution)
-    return replace(best.solution, iterations=ledger.iterations, history=tuple(ledger.history))
+    return replace(best.solution, iterations=state.iterations, history=tuple(state.history))
 
 
 def _formulations(
@@ -129,7 +129,7 @@ def _attempt(
     form: _Formulation,
     names: Sequence[str],
     rows: Array,
-    ledger: Ledger,
+    state: SolverState,
 ) -> _Attempt:
     """Solve on a growing set of rows, and then more accurately while that may help."""
     import cvxpy as cp
@@ -137,7 +137,7 @@ def _attempt(
     problem = form.problem
     # One more digit in the constraints costs Clarabel an iteration or so, and SCS thousands.
     margin = 1000 if additions.custom and names[0] == "clarabel" else 100
-    accuracy = max(ledger.tol / margin, 1e-12)
+    accuracy = max(state.tol / margin, 1e-12)
     gain = additions.max_gain
     while True:
         program = ConeProgram(problem, rows)
@@ -148,7 +148,7 @@ def _attempt(
             [program._cones, *own, *gain_cones],
         )
         known = (program._variable, program._level) if additions.custom else ()
-        most, seconds = ledger.remaining()
+        most, seconds = state.remaining()
         if form.doubtful and names[0] == "scs":
             most = min(most or _BRIEF, _BRIEF)
         try:
@@ -163,7 +163,7 @@ def _attempt(
             warn(f"{error}; going on with {names[1]}")
             names = names[1:]
             continue
-        ledger.iterations += iterations
+        state.iterations += iterations
 
         correction = np.asarray(program._variable.value)
         weights = cone_weights(program._cones)
@@ -171,47 +171,47 @@ def _attempt(
             correction = within_gain(problem, correction, gain)
             program._variable.value = correction
             lower = gain_bound(problem, rows, weights, gain_cones[0].dual_value, gain)
-            ledger.offer_weights(rows, weights, lower)
-        before = ledger.correction, ledger.upper
-        errors = program._enter(ledger, correction, whitened)
+            state.offer_weights(rows, weights, lower)
+        before = state.correction, state.upper
+        errors = program._enter(state, correction, whitened)
         if not additions.custom:
             # Every round's map is within the gain, and the last may be cut off.
-            ledger.offer_map(*before)
-        ledger.record()
+            state.offer_map(*before)
+        state.record()
 
-        solved = relative_gap(ledger.upper, np.sqrt(errors[rows].max())) <= ledger.tol / 2
+        solved = relative_gap(state.upper, np.sqrt(errors[rows].max())) <= state.tol / 2
         grown = None if solved else next_set(errors, rows, weights, may_drop=False)
-        if grown is not None and not ledger.limit_reached():
+        if grown is not None and not state.limit_reached():
             rows = grown[0]
             continue
-        fault = program._broken(extended, own, form.sizes, ledger.tol) if own else ""
+        fault = program._broken(extended, own, form.sizes, state.tol) if own else ""
         fault = fault or ("" if resolved else UNRESOLVED)
         optimal = solved and extended.status == "optimal"
         if additions.custom:
             improvable = bool(fault) and optimal and resolved
         else:
-            improvable = ledger.gap > ledger.tol
-        if ledger.limit_reached() or not improvable or accuracy <= 1e-5 * ledger.tol:
+            improvable = state.gap > state.tol
+        if state.limit_reached() or not improvable or accuracy <= 1e-5 * state.tol:
             break
         accuracy /= 100
 
     # A closed gap shows that the error is least, which says nothing of a penalty.
-    closed = ledger.gap <= ledger.tol and additions.penalty is None
+    closed = state.gap <= state.tol and additions.penalty is None
     converged = not fault and (closed or (additions.custom and optimal))
-    notes = _notes(additions, ledger, fault, optimal)
-    solution = Solution.of(problem, ledger, names[0], converged, "; ".join(notes))
+    notes = _notes(additions, state, fault, optimal)
+    solution = Solution.of(problem, state, names[0], converged, "; ".join(notes))
     with np.errstate(all="ignore"):
         objective = np.nan_to_num(solution.upper + np.asarray(penalty.value).sum(), nan=np.inf)
     return _Attempt(solution, float(objective), fault, extended)
 
 
-def _notes(additions: Additions, ledger: Ledger, fault: str, optimal: bool) -> list[str]:
+def _notes(additions: Additions, state: SolverState, fault: str, optimal: bool) -> list[str]:
     notes = [fault] if fault else []
     loose = LOOSE
     if additions.max_gain is not None:
         notes.append(f"`lower` holds for maps of gain at most {additions.max_gain:g}")
         loose = LOOSE.replace("all affine maps", "all such maps")
-    if additions.custom and ledger.gap > ledger.tol:
+    if additions.custom and state.gap > state.tol:
         notes.append(loose)
     if additions.custom and not optimal:
         notes.append("the solver was cut short, so a better map may exist")

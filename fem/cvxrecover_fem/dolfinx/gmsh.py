@@ -12,8 +12,8 @@ from dolfinx import graph, io, mesh
 from dolfinx.cpp.io import perm_vtk
 from dolfinx.cpp.mesh import cell_entity_type
 
-from cvxrecover._blocks import Team
 from cvxrecover._checks import Array
+from cvxrecover._mpi import Communicator
 from cvxrecover.errors import InputError
 from cvxrecover.io.files import existing, reading
 
@@ -51,7 +51,7 @@ def read_gmsh(path: str | os.PathLike[str], comm: Any) -> TaggedMesh:
         points, kind, cells, groups, names = held
         return points[:0], kind, cells[:0], [(e[:0], t[:0]) for e, t in groups], names
 
-    empty = Team(comm).lead(read)
+    empty = Communicator(comm).lead(read)
     points, kind, cells, groups, names = held or empty
     shape, degree = _ELEMENTS[kind]
     element = basix.ufl.element("Lagrange", shape, degree, shape=(points.shape[1],))

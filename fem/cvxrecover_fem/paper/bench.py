@@ -9,11 +9,11 @@ import numpy as np
 import cvxrecover as cr
 from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array
-from cvxrecover.methods.one_space import Family
+from cvxrecover.methods.one_space import NestedSpaces
 from cvxrecover.methods.registry import train
 from cvxrecover.parametric.greedy import reduce_system
 from cvxrecover.sensors.functionals import Sensors
-from cvxrecover.training.data import Training, observed
+from cvxrecover.training.data import ReducedData, observation_basis
 from cvxrecover.training.maps import AffineMap
 from cvxrecover.training.settings import Settings
 from cvxrecover_fem.board import Checkerboard
@@ -31,7 +31,7 @@ class Bench:
         self.board, self.snapshots, self.sensors = board, snapshots, sensors
         tell("reducing the snapshots")
         whole = cr.fit(snapshots, sensors, board.product, "minimum-norm")
-        self.space, self.states = whole._trained.space, whole._trained.training
+        self.space, self.states = whole._model.space, whole._model.training
         self._mass = self.space.basis @ (board.mass @ self.space.basis.T)
 
         rng = np.random.default_rng(0)
@@ -39,21 +39,25 @@ class Bench:
         self._vectors, rest = self.space.encode(basis.vectors + self.space.origin)
         self._outside = self.space.product.apply(rest) @ rest.T
 
-    def more(self, parameters: Array) -> Training:
+    def more(self, parameters: Array) -> ReducedData:
         """States at further parameters, by the Galerkin reduced model."""
         known, solutions = self.states, self._model.solve(parameters)
         coordinates = known.zero + solutions @ self._vectors
-        tails = np.sqrt(np.maximum(((solutions @ self._outside) * solutions).sum(axis=1), 0))
+        projection_errors = np.sqrt(
+            np.maximum(((solutions @ self._outside) * solutions).sum(axis=1), 0)
+        )
         assert known.functionals is not None
         readings = known.baseline + coordinates @ known.functionals.T
-        return replace(known, readings=readings, coordinates=coordinates, tails=tails)
+        return replace(
+            known, readings=readings, coordinates=coordinates, projection_errors=projection_errors
+        )
 
     def model_error(self, parameters: Array, fields: Array) -> float:
         """The largest distance of `more(parameters)` from the full solutions `fields`."""
         errors = self.space.decode(self.more(parameters).coordinates) - fields
         return float(np.sqrt(self.space.product.squared_norms(errors).max()))
 
-    def l2_errors(self, states: Training, recover: AffineMap) -> Array:
+    def l2_errors(self, states: ReducedData, recover: AffineMap) -> Array:
         residuals = recover(states.readings) - states.coordinates
         return np.sqrt(((residuals @ self._mass) * residuals).sum(axis=1))
 
@@ -68,20 +72,22 @@ class Bench:
 class Draw:
     """The paper's three sets, and the greedy space V_N that the first of them gives."""
 
-    basis: Training
-    training: Training
-    test: Training
+    basis: ReducedData
+    training: ReducedData
+    test: ReducedData
     greedy: Any
 
     @classmethod
-    def of(cls, states: Training) -> "Draw":
+    def of(cls, states: ReducedData) -> "Draw":
         basis, training, test = map(states.of_rows, np.split(np.arange(len(states)), 3))
         return cls(basis, training, test, basis.basis("greedy", RANK))
 
     def truncation_error(self) -> float:
         """ε_N: the largest distance from V_N of a snapshot of the basis set or the test set."""
         fields, vectors = self.test.coordinates - self.test.zero, self.greedy.vectors
-        squares = squared_rows(fields - fields @ vectors.T @ vectors) + self.test.tails**2
+        squares = (
+            squared_rows(fields - fields @ vectors.T @ vectors) + self.test.projection_errors**2
+        )
         return float(max(self.greedy.decay[-1], np.sqrt(squares.max())))
 
 
@@ -95,25 +101,27 @@ class Trial:
         self.draw, self.m = draw, m
         self.training, self.test = self.view(draw.training), self.view(draw.test)
         assert self.training.functionals is not None
-        self.seen = observed(self.training.functionals)[0]
+        self.seen = observation_basis(self.training.functionals)[0]
         rest = draw.greedy.vectors - draw.greedy.vectors @ self.seen.T @ self.seen
         _, spread, axes = np.linalg.svd(rest, full_matrices=False)
         self.unseen = axes[spread > 1e-8]
 
-    def view(self, states: Training) -> Training:
+    def view(self, states: ReducedData) -> ReducedData:
         return states.of_sensors(np.arange(self.m))
 
-    def fitted(self, method: str, training: Training) -> Any:
-        """A method's `Fit` to the projection of `training` on W_m + V_N."""
+    def fitted(self, method: str, training: ReducedData) -> Any:
+        """A method's `FitResult` to the projection of `training` on W_m + V_N."""
         axes, fields = np.vstack([self.seen, self.unseen]), training.coordinates - training.zero
         cut = fields - fields @ axes.T @ axes
-        tails = np.sqrt(training.tails**2 + squared_rows(cut))
-        projected = replace(training, coordinates=training.coordinates - cut, tails=tails)
+        projection_errors = np.sqrt(training.projection_errors**2 + squared_rows(cut))
+        projected = replace(
+            training, coordinates=training.coordinates - cut, projection_errors=projection_errors
+        )
         return train(projected, Settings(method, solver="newton"))[1]
 
-    def one_space(self) -> tuple[Family, Array]:
+    def one_space(self) -> tuple[NestedSpaces, Array]:
         """The spaces `mean + V_n` of the basis set, and their largest test errors from n = 0."""
-        family = Family(self.view(self.draw.basis), Settings("one-space", basis="greedy"))
+        family = NestedSpaces(self.view(self.draw.basis), Settings("one-space", basis="greedy"))
         return family, np.array([self.test.errors(a).max() for a in family.maps(family.tried)])
 
     def maps(self) -> dict[str, AffineMap]:

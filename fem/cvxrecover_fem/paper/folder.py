@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from cvxrecover._atomic import atomic_path
+from cvxrecover._output import atomic_path
 from cvxrecover.errors import InputError
 
 _RECORD = ".cvxrecover-checksums"

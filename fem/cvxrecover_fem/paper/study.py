@@ -11,7 +11,7 @@ import cvxrecover as cr
 from cvxrecover._checks import Array
 from cvxrecover._threads import one_thread
 from cvxrecover.parametric.box import uniform
-from cvxrecover.training.data import Training
+from cvxrecover.training.data import ReducedData
 from cvxrecover.training.maps import AffineMap
 from cvxrecover_fem.paper.bench import Bench, Draw, Trial, best_dimension
 
@@ -124,7 +124,7 @@ def _corners(dimension: int, count: int, rng: np.random.Generator) -> Array:
 
 
 def _errors(
-    bench: Bench, trial: Trial, maps: dict[str, AffineMap], corners: Training
+    bench: Bench, trial: Trial, maps: dict[str, AffineMap], corners: ReducedData
 ) -> Iterator[Row]:
     for name, recover in maps.items():
         errors = trial.test.errors(recover)
@@ -171,11 +171,11 @@ def _solutions(
             yield (trial.m, name, start), solution
 
 
-def _fresh(bench: Bench, count: int, rng: np.random.Generator) -> Training:
+def _fresh(bench: Bench, count: int, rng: np.random.Generator) -> ReducedData:
     return bench.more(uniform(bench.board.bounds, count, rng))
 
 
-def _largest(training: Training, test: Training, recover: AffineMap) -> Row:
+def _largest(training: ReducedData, test: ReducedData, recover: AffineMap) -> Row:
     sets = {"test": test, "training": training}
     return {name: float(states.errors(recover).max()) for name, states in sets.items()}
 
