@@ -3,11 +3,6 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-# Set before numpy and MPI load: the test workers share the cores, and MPI stays on this machine.
-os.environ.setdefault("OMP_NUM_THREADS", "1")
-os.environ["UCX_TLS"] = "self,sm"
-os.environ["MPLBACKEND"] = "Agg"
-
 import pytest
 from hypothesis import settings
 
