@@ -14,6 +14,18 @@ if importlib.util.find_spec("dolfinx") is None:
     collect_ignore = ["fem/cvxrecover_fem/dolfinx"]
 
 
+def pytest_ignore_collect(collection_path, config):
+    """The tests' own helpers have no examples, and some run only under mpiexec."""
+    in_tests = collection_path.is_relative_to(config.rootpath / "tests")
+    if (
+        in_tests
+        and collection_path.suffix == ".py"
+        and not collection_path.stem.startswith("test_")
+    ):
+        return True
+    return None
+
+
 @pytest.fixture(autouse=True)
 def _examples(request):
     """They know `np`, `cr` and `cf`, and run in an empty folder."""
