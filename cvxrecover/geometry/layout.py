@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -196,6 +196,10 @@ class Layout:
                 "give it with --mesh (mesh= in Python)"
             )
         return self.geometry
+
+
+# What may be given as geometry, for `Layout.of`. Where it is optional, write `LayoutLike | None`.
+LayoutLike: TypeAlias = Layout | Mesh | Grid
 
 
 def _without_masked(geometry: Mesh | Grid, field: Field, links: Any) -> Any:

@@ -2,9 +2,10 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from cvxrecover._checks import Array, finite_sparse, real_array, require_finite
@@ -107,6 +108,10 @@ class Sensors:
 
     def __repr__(self) -> str:
         return f"Sensors({len(self)} on fields of {self.matrix.shape[1]} values)"
+
+
+# What may be given as sensors: `Sensors`, m indices, or a dense or sparse (m, n) matrix.
+SensorsLike: TypeAlias = Sensors | ArrayLike | sparse.sparray | sparse.spmatrix
 
 
 def as_sensors(sensors: Any, size: int) -> Sensors:

@@ -3,9 +3,10 @@
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxrecover._checks import Array, positive_number, real_array, require_finite
 from cvxrecover._records import record
@@ -46,6 +47,11 @@ class Noise:
 
     def of_sensors(self, kept: Array) -> "Noise":
         return replace(self, covariance=self.covariance[np.ix_(kept, kept)])
+
+
+# What may be given as noise: None, a percentage such as "1%", one standard deviation, one for each
+# sensor, or a covariance matrix.
+NoiseLike: TypeAlias = str | ArrayLike | None
 
 
 def as_noise(noise: Any, typical: Array, radius: Any = None) -> Noise | None:

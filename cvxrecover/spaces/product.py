@@ -1,9 +1,10 @@
 """The inner product `⟨u, v⟩ = u K vᵀ` in which errors are measured."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg import cho_solve, cholesky
 
@@ -97,6 +98,10 @@ class Product:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"gram": self.gram, "name": self.name}  # the factorisation cannot be copied
+
+
+# What may be given as a product: None (Euclidean), a name such as "l2", n weights or a matrix.
+ProductLike: TypeAlias = Product | str | ArrayLike | sparse.sparray | sparse.spmatrix | None
 
 
 def as_product(

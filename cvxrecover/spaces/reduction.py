@@ -7,9 +7,10 @@ shared among MPI ranks: the first grows the basis, the second takes coordinates.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxrecover._blocks import blocks
 from cvxrecover._checks import Array, real_array, require_finite
@@ -61,6 +62,19 @@ class Reduction:
     pointwise_projection_errors: Array
     remainders: Array | None = None
     remainder_rows: Array | None = None
+
+
+class SnapshotRows(Protocol):
+    """A (J, n) array that may lie on disk: `rows[a:b]` reads those snapshots only."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, rows: slice, /) -> ArrayLike: ...
+
+
+# What may be given as snapshots: a (J, n) array in memory or on disk, one snapshot a row.
+SnapshotsLike: TypeAlias = ArrayLike | SnapshotRows
 
 
 def as_snapshots(snapshots: Any, name: str = "snapshots") -> Any:
