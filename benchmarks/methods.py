@@ -14,7 +14,7 @@ def noise_level(sensors, share):
 
 
 def robust():
-    from cvxrecover.methods.worst_case import worst_errors
+    from cvxrecover.methods.minimax import worst_errors
 
     data, rows = checkerboard(), []
     for count, share in itertools.product((20, 50), (1e-3, 1e-2)):

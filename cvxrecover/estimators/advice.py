@@ -15,7 +15,7 @@ _POOR_COVERAGE = 0.9
 _ROWS_EXAMINED = 2000
 
 
-def next_steps(report: dict[str, Any], trained: FittedModel) -> list[str]:
+def next_steps(report: dict[str, Any], model: FittedModel) -> list[str]:
     """Sentences, the most pressing first. `report` has the figures of `Recovery.summary`."""
     steps = []
     held_out = report["held_out"]
@@ -24,7 +24,7 @@ def next_steps(report: dict[str, Any], trained: FittedModel) -> list[str]:
         steps.append("Add snapshots: a 95% bound needs 19 held-out errors.")
     if report["caveats"]:
         steps.append("Read the caution." if len(report["caveats"]) == 1 else "Read the cautions.")
-    if _looks_like_a_series(trained):
+    if _looks_like_a_series(model):
         steps.append(
             "Neighbouring snapshots have similar errors. If they are steps in time, fit again "
             "with split='block' (--split block), or these errors are too small."
@@ -53,13 +53,13 @@ def next_steps(report: dict[str, Any], trained: FittedModel) -> list[str]:
     return steps
 
 
-def _looks_like_a_series(trained: FittedModel) -> bool:
+def _looks_like_a_series(model: FittedModel) -> bool:
     """Whether a random split has put near copies of held-out snapshots into training."""
-    training = trained.training
-    if trained.settings.split != "random" or training.parameters is not None or len(training) < 20:
+    training = model.training
+    if model.settings.split != "random" or training.parameters is not None or len(training) < 20:
         return False
     first = training.of_rows(np.arange(min(len(training), _ROWS_EXAMINED)))
-    residuals = trained.fit.map(first.readings) - first.coordinates
+    residuals = model.fit.map(first.readings) - first.coordinates
     residuals -= residuals.mean(axis=0)
     variance = squared_rows(residuals).mean()
     if variance <= (100 * training.rounding) ** 2:

@@ -1,6 +1,6 @@
 """A map with the data behind it, from which all else about it is worked out when first needed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -8,60 +8,76 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from cvxrecover._checks import Array, require_finite
+from cvxrecover._blocks import blocks, squared_rows
+from cvxrecover._checks import Array
 from cvxrecover._records import record, stored_as
-from cvxrecover.errors import InputError, RowsWarning, warn
-from cvxrecover.methods.inversion import InversionMap
-from cvxrecover.methods.one_space import NestedSpaces
-from cvxrecover.methods.registry import calibrate, train
+from cvxrecover.errors import InputError, warn
+from cvxrecover.methods.base import FitResult, Method
+from cvxrecover.methods.train import calibrate, train
 from cvxrecover.methods.worst_case_search import covering
-from cvxrecover.solvers.choice import FASTEST
 from cvxrecover.spaces.reduction import Space
 from cvxrecover.training.data import ReducedData
-from cvxrecover.training.maps import AffineMap, FitResult
+from cvxrecover.training.maps import AffineMap, RowCaveats
 from cvxrecover.training.settings import Settings
-from cvxrecover.training.sources import Reduced
+from cvxrecover.training.sources import ReducedSource
 from cvxrecover.validation.calibration import Calibration, LinearQuantities
 from cvxrecover.validation.conformal import check_level
+from cvxrecover.validation.evaluation import Evaluation
+from cvxrecover.validation.sensitivity import Sensitivity, sensitivity
 from cvxrecover.validation.unusual import MahalanobisTest
 
 T = TypeVar("T")
-_CACHED = 256
+
+# The cache keeps between so many results, as far as so many numbers allow.
+_CACHE_LENGTHS = (8, 256)
+_CACHE_NUMBERS = 2**26
+_ROWS_FOR_A_SLOW_MAP = 20
 
 
 @record("trained")
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """`fit` is the map of `training` under `settings`; `held_out` had no part in it.
+    """`fit` is the map of `method` on `training` under `settings`; `held_out` had no part in it.
 
-    Coordinates are those of `space`, and `pointwise_projection_errors` (n,) bounds the entries of what it leaves out.
-    If the basis was cut, `remainders` (K, n) are what it leaves of snapshots that it has not seen.
+    Attributes:
+        space: The basis that all coordinates refer to.
+        pointwise_projection_errors: (n,), the most that it leaves out of each entry.
+        remainders: (K, n), what a cut basis leaves of snapshots that it has not seen.
     """
 
     space: Space
     pointwise_projection_errors: Array = field(metadata=stored_as("slack"))
     training: ReducedData
     held_out: ReducedData | None
+    method: Method
     settings: Settings
     fit: FitResult
     remainders: Array | None = None
+    _cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def of(cls, reduced: Reduced, settings: Settings) -> "FittedModel":
-        """Train the map of `settings`. It takes over the details and caveats of the reduction."""
-        training, fit = train(reduced.training, settings)
-        details = fit.details | reduced.details
-        fit = replace(fit, details=details, caveats=(*reduced.caveats, *fit.caveats))
-        held_out = reduced.held_out
+    def of(cls, source: ReducedSource, method: Method, settings: Settings) -> "FittedModel":
+        """Train. The result takes over the details and caveats of the source."""
+        training, fit = train(method, source.training, settings)
+        details = fit.details | source.details
+        fit = replace(fit, details=details, caveats=(*source.caveats, *fit.caveats))
         return cls(
-            reduced.space,
-            reduced.pointwise_projection_errors,
+            source.space,
+            source.pointwise_projection_errors,
             training,
-            held_out,
+            source.held_out,
+            method,
             settings,
             fit,
-            reduced.remainders,
+            source.remainders,
         )
+
+    @property
+    def size(self) -> int:
+        """n, the number of values in a field."""
+        return len(self.space.origin)
+
+    # The map
 
     @property
     def affine(self) -> AffineMap:
@@ -72,22 +88,64 @@ class FittedModel:
     @cached_property
     def decoded(self) -> AffineMap:
         """The affine map with fields for coordinates, so that a prediction is one product."""
-        matrix, value = self.affine.matrix @ self.space.basis, self.space.decode(self.affine.value)
-        return AffineMap(matrix, self.affine.centre, value)
-
-    @cached_property
-    def calibration(self) -> Calibration:
-        return calibrate(self.fit, self.training, self.held_out, self.settings)
+        matrix = self.affine.matrix @ self.space.basis
+        return AffineMap(matrix, self.affine.centre, self.space.decode(self.affine.value))
 
     def coordinates(self, readings: Array) -> Array:
+        """(k, r), from readings (k, m) without gaps."""
         coordinates, caveats = self.fit.map.recover(readings)
-        warn_of(caveats)
+        warn_of_rows(caveats)
         return coordinates
 
     def fields(self, readings: Array) -> Array:
+        """(k, n), from readings (k, m) without gaps."""
         if isinstance(self.fit.map, AffineMap):
             return self.decoded(readings)
         return self.space.decode(self.coordinates(readings))
+
+    # Its errors
+
+    @cached_property
+    def training_errors(self) -> Evaluation:
+        if self.fit.map.slow:
+            first = self.training.of_rows(np.arange(min(_ROWS_FOR_A_SLOW_MAP, len(self.training))))
+            return Evaluation(first.errors(self.fit.map), f"on {len(first)} snapshots")
+        return Evaluation(self.training.errors(self.fit.map), "on the training set")
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        return calibrate(self.method, self.fit, self.training, self.held_out, self.settings)
+
+    @cached_property
+    def held_out_errors(self) -> Evaluation:
+        return Evaluation(self.calibration.errors, self.calibration.kind)
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        return sensitivity(self.fit.map, self.training, self.training_errors.rms_error)
+
+    @cached_property
+    def entry_variances(self) -> Array:
+        """The variance (n,) of each entry over the training snapshots."""
+        coordinates = self.training.coordinates
+        mean = coordinates.mean(axis=0)
+        covariance = np.zeros((len(mean), len(mean)))
+        for rows in blocks(len(coordinates), 4096):
+            centred = coordinates[rows] - mean
+            covariance += centred.T @ centred / len(coordinates)
+        variances = np.empty(self.size)
+        for columns in blocks(self.size, 4096):
+            vectors = self.space.basis[:, columns]
+            variances[columns] = np.einsum("ri,ri->i", covariance @ vectors, vectors)
+        if self.remainders is not None:
+            # The stored remainders show where the projection errors lie, but not how large they
+            # are: the basis leaves less of the snapshots that it has seen.
+            stored = self.space.product.squared_norms(self.remainders).mean()
+            pattern = squared_rows(self.remainders.T) / len(self.remainders)
+            variances += pattern * np.mean(self.training.projection_errors**2) / (stored or 1)
+        return np.maximum(variances, 0)
+
+    # Its bounds
 
     @property
     def entries(self) -> LinearQuantities:
@@ -119,113 +177,81 @@ class FittedModel:
         for caveat in self.bound_caveats(level):
             warn(caveat)
 
-    def predictions(
-        self, table: Array, level: float | None
-    ) -> tuple[Array, tuple[Array, Array, str] | None]:
-        """Fields (k, n), and with a `level` their bounds (k,) and (k, n) and the bounds' kind."""
-        shape = (len(table), len(self.pointwise_projection_errors))
-        if level is not None and np.isfinite(table).all():
-            norm = np.full(len(table), self.norm_bound(level))
-            pointwise = np.broadcast_to(self.pointwise_bound(level), shape)
-            self.warn_of_bounds(level)
-            return self.fields(table), (norm, pointwise, self.calibration.kind)
-        fields = np.full(shape, np.nan)
-        norm = np.full(len(table), np.nan)
-        pointwise = np.full(0 if level is None else shape, np.nan)
-        kind = "no readings"
-        for rows, trained, present in self.by_pattern(table):
-            fields[rows] = trained.fields(present)
-            if level is not None:
-                norm[rows] = trained.norm_bound(level)
-                pointwise[rows] = trained.pointwise_bound(level)
-                kind = trained.calibration.kind
-                trained.warn_of_bounds(level)
-        return fields, None if level is None else (norm, pointwise, kind)
+    # Without some sensors
 
-    def envelope(self, kept: Array) -> MahalanobisTest:
-        """Around the readings of the sensors in the mask `kept`."""
-        return self._cached(
-            ("envelope", kept.tobytes()), lambda: MahalanobisTest(*self._restricted(kept))
-        )
+    def with_sensors(self, kept: Array) -> "FittedModel":
+        """The model trained again on the sensors in the mask `kept` (m,)."""
+        if kept.all():
+            return self
+        return self._cached(("model", kept.tobytes()), lambda: self._retrained(kept))
 
-    def by_pattern(self, table: Array) -> Iterator[tuple[Any, "FittedModel", Array]]:
-        """For each pattern of gaps: its rows, the map for it, and the readings present."""
-        for rows, kept in patterns(table):
-            if kept.all():
-                yield rows, self, table[rows]
-            elif kept.any():
-                yield rows, self._without_the_rest(kept), table[rows][:, kept]
-            else:
-                where = f"{len(rows)} rows, first in row {rows[0]}"
-                warn(f"no reading in {where}; their results are NaN", RowsWarning)
+    def mahalanobis_test(self, kept: Array) -> MahalanobisTest:
+        """For readings of the sensors in the mask `kept` (m,)."""
 
-    def stored(self) -> "FittedModel":
-        """With the calibration, if it has been worked out, where a saved model keeps it."""
-        known = self.__dict__.get("calibration", self.fit.calibration)
-        return replace(self, fit=replace(self.fit, calibration=known))
+        def make() -> MahalanobisTest:
+            training, settings = self._restricted(kept)
+            return MahalanobisTest(training, settings.noise, settings.seed)
 
-    def restored(self, coefficients: Any, rhs: Any) -> "FittedModel":
-        """After loading: checked, and with the functions that a file cannot hold."""
-        training, fit = self.training, self.fit
-        sample = self.space.decode(training.coordinates[:1]) + self.pointwise_projection_errors
-        if not isinstance(fit.map, InversionMap):
-            sample -= self.space.decode(fit.map(training.readings[:1]))
-        if not np.isfinite(sample).all():
-            raise ValueError("it holds NaN or infinity")
-        if training.model is not None:
-            training = replace(training, model=training.model.with_functions(coefficients, rhs))
-        if isinstance(fit.map, InversionMap):
-            fit = replace(fit, map=replace(fit.map, training=training))
-        return replace(self, training=training, fit=fit)
+        return self._cached(("test", kept.tobytes()), make)
 
     def _restricted(self, kept: Array) -> tuple[ReducedData, Settings]:
-        numbers, noise = np.flatnonzero(kept), self.settings.noise
-        settings = replace(self.settings, noise=noise and noise.of_sensors(numbers))
-        return self.training.of_sensors(numbers), settings
+        numbers = np.flatnonzero(kept)
+        noise = None if self.settings.noise is None else self.settings.noise.of_sensors(numbers)
+        return self.training.of_sensors(numbers), replace(self.settings, noise=noise)
 
-    def _without_the_rest(self, kept: Array) -> "FittedModel":
-        def retrain() -> FittedModel:
-            training, settings = self._restricted(kept)
-            if settings.max_gain is None:
-                settings = replace(settings, solver=FASTEST)  # predicting must not need CVXPY
-            if settings.dimension is not None:
-                most = len(NestedSpaces(training, settings)) - 1
-                settings = replace(settings, dimension=min(settings.dimension, most))
-            training, fit = train(training, settings)
-            held_out = self.held_out and self.held_out.of_sensors(np.flatnonzero(kept))
-            fit = covering(fit, held_out, settings)
-            return replace(self, training=training, held_out=held_out, settings=settings, fit=fit)
-
-        return self._cached(kept.tobytes(), retrain)
-
-    def _cached(self, key: Any, make: Callable[[], T]) -> T:
-        """Keep the results last used, as many as a few hundred megabytes hold."""
-        cache = self.__dict__.setdefault("_cache", {})
-        value = cache.pop(key, None)
-        cache[key] = value = make() if value is None else value
-        each = (
-            self.training.readings.shape[1] * len(self.pointwise_projection_errors)
-            + 2 * self.training.coordinates.size
+    def _retrained(self, kept: Array) -> "FittedModel":
+        training, settings = self._restricted(kept)
+        settings = replace(settings, fastest=True)  # predicting must not need CVXPY
+        method = self.method.for_fewer_sensors(training, settings)
+        training, fit = train(method, training, settings)
+        held_out = None
+        if self.held_out is not None:
+            held_out = self.held_out.of_sensors(np.flatnonzero(kept))
+        fit = covering(fit, held_out, settings)
+        return replace(
+            self, training=training, held_out=held_out, method=method, settings=settings, fit=fit
         )
-        if len(cache) > np.clip(2**26 // each, 8, _CACHED):
-            cache.pop(next(iter(cache)), None)
+
+    # Saving and loading
+
+    def for_saving(self) -> "FittedModel":
+        """With the calibration, if it has been worked out, where a saved model keeps it."""
+        calibration = vars(self).get("calibration", self.fit.calibration)
+        return replace(self, fit=replace(self.fit, calibration=calibration))
+
+    def after_loading(self, coefficients: object, rhs: object) -> "FittedModel":
+        """Checked, and with the functions of a system that a file cannot hold.
+
+        Raises:
+            ValueError: If its arrays do not fit together, or are not finite.
+        """
+        training = self.training
+        sample = self.space.decode(training.coordinates[:1]) + self.pointwise_projection_errors
+        if not self.fit.map.slow:
+            sample -= self.space.decode(self.fit.map(training.readings[:1]))
+        if not np.isfinite(sample).all():
+            raise ValueError("it holds NaN or infinity")
+        if training.reduced_model is not None:
+            reduced_model = training.reduced_model.with_functions(coefficients, rhs)
+            training = replace(training, reduced_model=reduced_model)
+        fit = replace(self.fit, map=self.fit.map.with_data(training))
+        return replace(self, training=training, fit=fit)
+
+    def _cached(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Keep the results last used, as many as a few hundred megabytes hold."""
+        # A dictionary keeps its order, so taking an entry out and in makes it the newest.
+        value = self._cache.pop(key, None)
+        if value is None:
+            value = make()
+        self._cache[key] = value
+        # The largest results are models without some sensors.
+        numbers_each = self.training.sensor_count * self.size + 2 * self.training.coordinates.size
+        if len(self._cache) > np.clip(_CACHE_NUMBERS // numbers_each, *_CACHE_LENGTHS):
+            self._cache.pop(next(iter(self._cache)), None)
         return value
 
 
-def patterns(table: Array) -> Iterator[tuple[Any, Array]]:
-    """The rows of each pattern of gaps, and its mask (m,) of the sensors present."""
-    present = np.isfinite(table)
-    if present.all():
-        yield slice(None), np.ones(table.shape[1], bool)
-        return
-    require_finite(np.where(np.isnan(table), 0, table), "readings")
-    packed = np.ascontiguousarray(np.packbits(present, axis=1))
-    _, labels, counts = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), False, True, True)
-    for rows in np.split(np.argsort(labels, kind="stable"), np.cumsum(counts)[:-1]):
-        yield rows, present[rows[0]]
-
-
-def warn_of(caveats: dict[str, Array]) -> None:
+def warn_of_rows(caveats: RowCaveats) -> None:
     for text, rows in caveats.items():
         if rows.any():
             warn(f"{rows.sum()} of {len(rows)} rows of readings {text}")

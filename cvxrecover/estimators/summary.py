@@ -1,4 +1,4 @@
-"""A recovery's figures, in JSON's types. `wording` puts them into sentences."""
+"""A model's figures, in JSON's types. `wording` puts them into sentences."""
 
 from dataclasses import asdict
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cvxrecover._blocks import squared_rows
+from cvxrecover._json import plain_data
 from cvxrecover.errors import InputError
 from cvxrecover.estimators.advice import next_steps
 from cvxrecover.estimators.model import FittedModel
@@ -16,69 +17,68 @@ from cvxrecover.validation.accuracy import field_accuracies
 _LEVEL = 0.95
 
 
-def figures(recovery: Any) -> dict[str, Any]:
-    trained: FittedModel = recovery._model
-    training = trained.training
-    settings = trained.settings
-    training_errors = recovery.training_errors
-    held_out = _held_out(recovery)
+def figures(model: FittedModel, layout: Layout) -> dict[str, Any]:
+    """What `Recovery.summary` returns."""
+    training = model.training
+    settings = model.settings
+    certificate = model.fit.certificate
+    held_out = _held_out(model)
+    has_bound = held_out["bound"] is not None
     fields = []
     if "kind" in held_out:
-        fields = field_accuracies(trained, Layout.of(recovery.layout, recovery.size), _LEVEL)
-    bound_caveats = [] if held_out["bound"] is None else trained.bound_caveats(_LEVEL)
-    squared_norms = (
-        squared_rows(training.coordinates - training.zero) + training.projection_errors**2
-    )
+        pointwise = model.pointwise_bound(_LEVEL) if has_bound else None
+        fields = field_accuracies(
+            model.calibration, layout, model.entries, model.entry_variances, pointwise, _LEVEL
+        )
+    squared_norms = squared_rows(training.coordinates - training.zero)
+    squared_norms += training.projection_errors**2
+    variation = np.linalg.norm(training.coordinates.std(axis=0))
+    truncated = training.truncated(settings.rank, settings.basis)
+
     report = {
-        "method": recovery.method,
-        "asked": settings.method,
+        "method": model.fit.method,
+        "asked": model.method.name,
         "fields": [asdict(accuracy) for accuracy in fields],
-        "norm": recovery.norm,
+        "norm": model.space.product.norm_name,
         "snapshots": len(training),
-        "sensors": len(recovery.sensor_names),
-        "values": recovery.size,
+        "sensors": training.sensor_count,
+        "values": model.size,
         "typical_norm": np.sqrt(squared_norms.mean()),
+        "variation": variation if variation > training.rounding else 0.0,
+        "readings": {
+            "least": training.readings.min(axis=0),
+            "greatest": training.readings.max(axis=0),
+        },
         "basis_size": len(training.zero),
         "rank": settings.rank,
-        "truncation_error": max(
-            training.truncated(settings.rank, settings.basis).projection_errors.max(),
-            training.reduced_error,
-        ),
-        "noise": None if settings.noise is None else np.sqrt(squared_rows(settings.noise.root.T)),
+        "truncation_error": max(truncated.projection_errors.max(), training.reduced_error),
+        "noise": None if settings.noise is None else np.linalg.norm(settings.noise.root, axis=0),
         "model_error": settings.model_error,
         "training": {
-            "max_error": training_errors.max_error,
-            "rms_error": training_errors.rms_error,
-            "count": len(training_errors.errors),
+            "max_error": model.training_errors.max_error,
+            "rms_error": model.training_errors.rms_error,
+            "count": len(model.training_errors.errors),
         },
-        "certificate": recovery.certificate and asdict(recovery.certificate),
+        "certificate": None if certificate is None else asdict(certificate),
         "held_out": held_out,
-        "sensitivity": asdict(recovery.sensitivity),
-        "details": recovery.details,
-        "caveats": [*trained.fit.caveats, *bound_caveats],
+        "sensitivity": asdict(model.sensitivity),
+        "details": model.fit.details,
+        "caveats": [*model.fit.caveats, *(model.bound_caveats(_LEVEL) if has_bound else [])],
     }
-    return _plain(report | {"next_steps": next_steps(report, trained)})
+    return plain_data(report | {"next_steps": next_steps(report, model)})
 
 
-def _held_out(recovery: Any) -> dict[str, Any]:
-    trained: FittedModel = recovery._model
-    found: dict[str, Any] = {"level": _LEVEL, "bound": None, "split": trained.settings.split}
+def _held_out(model: FittedModel) -> dict[str, Any]:
+    """The held-out errors and their bound, as far as there are enough snapshots for them."""
+    found: dict[str, Any] = {"level": _LEVEL, "bound": None, "split": model.settings.split}
     try:
-        errors = recovery.held_out_errors
+        errors = model.held_out_errors
         found |= {"max_error": errors.max_error, "rms_error": errors.rms_error, "kind": errors.kind}
-        found["bound"] = trained.norm_bound(_LEVEL)
+        found["bound"] = model.norm_bound(_LEVEL)
     except InputError as error:
         return found | {"problem": str(error)}
-    calibration = trained.calibration
-    if calibration.blocks is not None:
-        covered = calibration.errors <= found["bound"]
-        found["coverage_by_block"] = conformal.coverage_by_block(covered, calibration.blocks)
+    blocks = model.calibration.blocks
+    if blocks is not None:
+        covered = errors.errors <= found["bound"]
+        found["coverage_by_block"] = conformal.coverage_by_block(covered, blocks)
     return found
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -2,13 +2,16 @@
 
 import html
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from cvxrecover._text import cell, table
+from cvxrecover.methods.auto import ComparisonRow
+from cvxrecover.methods.base import Line
+from cvxrecover.methods.registry import METHODS
+from cvxrecover.solvers.certificate import Certificate
 
 Report = dict[str, Any]
-Line = tuple[str, str]
 
 COMPARISON_HEADER = ("map", "held-out tail", "held-out largest", "training largest", "")
 _TOPIC_WIDTH = 16
@@ -43,26 +46,26 @@ def statements(report: Report) -> list[Line]:
     lines += _setting(report)
     lines += _new_states(report)
     lines += _training_set(report)
-    lines += _details(report["details"])
+    lines += METHODS[report["asked"]].summary_lines(report["details"])
+    lines += _reduced_model(report["details"])
     lines.append(("Noise gain", _noise_gain(report["sensitivity"])))
     return lines
 
 
-def certificate_sentence(report: Report) -> str:
-    """What the certificate's two bounds mean, by its scope."""
-    certificate = report["certificate"]
-    upper = f"{certificate['upper']:.6g} in the {report['norm']}"
-    lower = f"no affine map gets below {certificate['lower']:.6g}"
-    if certificate["scope"] == "found":
+def certificate_sentence(certificate: Certificate, norm: str, details: Mapping[str, Any]) -> str:
+    """What the certificate's two bounds mean, by its scope. `details` are those of its fit."""
+    upper = f"{certificate.upper:.6g} in the {norm}"
+    lower = f"no affine map gets below {certificate.lower:.6g}"
+    if certificate.scope == "found":
         text = (
             f"the largest error found by a search of the parameter box is {upper}, which is no "
             f"proof; {lower} over the box"
         )
-        if "reduced_error" in report["details"]:
+        if "reduced_error" in details:
             text += ", up to the reduced model's error"
     else:
         text = f"error at most {upper}; {lower}. Proved on the training set only"
-    return f"{text}; {certificate['note']}" if certificate["note"] else text
+    return f"{text}; {certificate.note}" if certificate.note else text
 
 
 def coverage_sentence(coverages: list[float], split: str) -> str:
@@ -78,15 +81,26 @@ def with_units(value: float, units: str) -> str:
     return f"{value:.3g} {units}".rstrip()
 
 
-def comparison_rows(report: Report) -> list[tuple[Any, ...]]:
-    keys = ("method", "tail_error", "max_error", "training_error")
-    rows = report["details"].get("comparison", ())
-    return [(*(row[key] for key in keys), "chosen" if row["chosen"] else "") for row in rows]
+def comparison_rows(
+    comparison: Iterable[ComparisonRow], mark: str = "chosen"
+) -> list[tuple[str, float, float, float, str]]:
+    """The rows of a table under `COMPARISON_HEADER`, with `mark` beside the map in use."""
+    return [
+        (
+            row["method"],
+            row["tail_error"],
+            row["max_error"],
+            row["training_error"],
+            mark if row["chosen"] else "",
+        )
+        for row in comparison
+    ]
 
 
 def as_text(report: Report) -> str:
     paragraphs = [_aligned(opening(report)), _aligned(statements(report))]
-    if rows := comparison_rows(report):
+    rows = comparison_rows(report["details"].get("comparison", ()))
+    if rows:
         paragraphs.append(f"{table(COMPARISON_HEADER, rows)}\n{_comparison_caption(report)}")
     return "\n\n".join(paragraphs)
 
@@ -97,7 +111,8 @@ def as_html(report: Report) -> str:
         for lines in (opening(report), statements(report))
     ]
     caption = ""
-    if rows := comparison_rows(report):
+    rows = comparison_rows(report["details"].get("comparison", ()))
+    if rows:
         header = _html_row(COMPARISON_HEADER, ["th"] * len(COMPARISON_HEADER))
         tables.append([header, *(_html_row(row, ["td"] * len(row)) for row in rows)])
         caption = f"<p>{html.escape(_comparison_caption(report))}</p>"
@@ -184,43 +199,22 @@ def _training_set(report: Report) -> list[Line]:
         text += ", without noise"
     lines = [("Training error", text)]
     if report["certificate"]:
-        lines.append(("Certificate", certificate_sentence(report)))
+        certificate = Certificate(**report["certificate"])
+        sentence = certificate_sentence(certificate, report["norm"], report["details"])
+        lines.append(("Certificate", sentence))
     return lines
 
 
-def _details(details: dict[str, Any]) -> list[Line]:
-    shown = dict(details)
-    for key in ("worst_parameters", "parameter_deviations"):
-        if key in details:
-            shown[key] = _by_name(details[key], details.get("parameter_names"))
-    return [(topic, text.format(**shown)) for key, topic, text in _DETAILS if key in details]
-
-
-_DETAILS = [
-    ("mu", "One-space", "n = {dimension}, μ = {mu:.4g}, distance ε = {distance:.4g}"),
-    ("bound", "Its bound", "μ·ε = {bound:.4g}, for every state within ε of the space"),
-    ("worst_parameters", "Worst found at", "{worst_parameters}"),
-    ("confirmed_error", "Confirmed", "a full solve there gives an error of {confirmed_error:.6g}"),
-    (
-        "reduced_error",
-        "Reduced model",
-        "{reduced_size} vectors; its largest error on {full_solves_checked} full solves is "
-        "{reduced_error:.2g}",
-    ),
-    (
-        "reduced_effect",
-        "",
-        "it changes this map's error by at most {reduced_effect:.2g} on the last of them",
-    ),
-    ("parameter_deviations", "Parameters", "typical standard deviations {parameter_deviations}"),
-    ("width", "Kernel", "width {width:g} and ridge {ridge:.2g}, by leave-one-out"),
-    ("regions", "Regions", "{regions}, each with a {local} map"),
-]
-
-
-def _by_name(values: list[float], names: list[str] | None) -> str:
-    names = names or [f"y{i}" for i in range(len(values))]
-    return ", ".join(f"{name} = {cell(value)}" for name, value in zip(names, values, strict=True))
+def _reduced_model(details: dict[str, Any]) -> list[Line]:
+    if "reduced_error" not in details:
+        return []
+    text = (
+        f"{details['reduced_size']} vectors; its largest error on {details['full_solves_checked']} "
+        f"full solves is {details['reduced_error']:.2g}"
+    )
+    if "reduced_effect" in details:  # models of format 1 lack it
+        text += f", and it changed this map's error by at most {details['reduced_effect']:.2g}"
+    return [("Reduced model", text)]
 
 
 def _noise_gain(sensitivity: dict[str, float]) -> str:

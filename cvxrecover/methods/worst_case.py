@@ -1,111 +1,60 @@
-"""Worst-case: the affine map whose largest training error is least, with its certificate."""
+"""Worst-case: the affine map whose largest error is least, with its certificate."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-
-from cvxrecover._blocks import blocks
-from cvxrecover._checks import Array
+from cvxrecover._checks import positive_number
 from cvxrecover.errors import InputError
-from cvxrecover.solvers.certificate import Certificate, relative_gap
-from cvxrecover.solvers.choice import FASTEST
-from cvxrecover.solvers.constrained.additions import Additions
-from cvxrecover.solvers.minimax import shortfall, solve
-from cvxrecover.solvers.robust import Perturbation, solve_robust
-from cvxrecover.solvers.solution import Solution
-from cvxrecover.solvers.state import Progress, SolverState
+from cvxrecover.methods.base import MINIMAX_OPTIONS, RANK_OPTIONS, FitResult, Line, Method
+from cvxrecover.methods.minimax import fit_minimax
+from cvxrecover.methods.worst_case_search import search_box
+from cvxrecover.parametric.system import in_words, parameter_names
 from cvxrecover.training.data import ReducedData
-from cvxrecover.training.maps import AffineMap, FitResult
 from cvxrecover.training.settings import Settings
 
 
-def fit_worst_case(training: ReducedData, settings: Settings) -> FitResult:
-    def show(progress: Progress) -> None:
-        gap = relative_gap(progress.upper, progress.lower)
-        settings.tell(f"worst case at most {progress.upper:.4g}, gap {gap:.1e}")
+@dataclass(frozen=True)
+class WorstCase(Method):
+    """Over the snapshots, or over the whole box of a system. `max_gain` bounds the map's gain."""
 
-    tol = settings.tol or (5e-4 if settings.perturbed else 1e-6)
-    # Leave a little of the tolerance for the tails.
-    state = SolverState(0.9 * tol, settings.max_iter, settings.time_limit, show)
-    state.started = settings.clock_start
-    targets = training.truncated(settings.rank, settings.basis).coordinates
-    solution = _solve(training, targets, settings, state)
-    state.tol = tol
-    centre = training.readings.mean(axis=0)
-    recover = AffineMap(solution.matrix, centre, solution.offset + centre @ solution.matrix)
-    if not settings.perturbed and settings.max_gain is None:
-        recover = recover.reproducing(training)
+    name = "worst-case"
+    description = "the least largest error, with a certificate"
+    takes_model_error = True
+    slow = True
 
-    notes = [solution.note] if solution.note else []
-    if settings.noise is not None:
-        notes.append("both bounds cover every noise in the noise set")
-    if settings.model_error:
-        notes.append("both bound the sum of that error and the most that the model error can add")
-    certificate = Certificate(0, solution.lower, 0, solution.solver, solution.iterations)
-    certificate = certify(recover, training, settings, certificate)
-    caveats = []
-    if certificate.gap > tol and not solution.converged:
-        caveats.append(shortfall(solution.solver, certificate.gap, state))
-    elif certificate.gap > tol:
-        notes.append("the gap is mostly what lies outside the reduced space, or rounding")
-    if settings.perturbed and settings.solver not in ("auto", FASTEST):
-        caveats.append(
-            f"with noise or model error the solver is {solution.solver}, not {settings.solver}"
-        )
-    certificate = replace(certificate, note="; ".join(notes))
-    return FitResult(recover, "worst-case", certificate, caveats=tuple(caveats))
+    max_gain: float | None = None
 
+    def __post_init__(self) -> None:
+        if self.max_gain is not None:
+            positive_number(self.max_gain, "max_gain")
 
-def certify(
-    recover: AffineMap, training: ReducedData, settings: Settings, proof: Certificate
-) -> Certificate:
-    """The lower bound of `proof` beside the largest error of `recover`, worked out afresh."""
-    upper = float(worst_errors(recover, training, settings).max())
-    if upper <= training.rounding:
-        return replace(proof, upper=upper, lower=0.0, gap=0.0)
-    lower = min(proof.lower, upper)
-    return replace(proof, upper=upper, lower=lower, gap=relative_gap(upper, lower))
+    def fit(self, data: ReducedData, settings: Settings) -> FitResult:
+        return fit_minimax(data, settings, self.max_gain)
 
+    def train(self, data: ReducedData, settings: Settings) -> tuple[ReducedData, FitResult]:
+        # A loaded model may lack its coefficient functions, and then has only the points it kept.
+        if data.reduced_model is not None and data.reduced_model.known:
+            return search_box(data, settings, self.max_gain)
+        return data, self.fit(data, settings)
 
-def worst_errors(recover: AffineMap, training: ReducedData, settings: Settings) -> Array:
-    """Each snapshot's error (J,), tail included, under the worst noise and model error."""
-    if not settings.perturbed:
-        return training.errors(recover)
-    perturbation = perturbation_of(training, settings)
-    inside = [
-        perturbation.errors(
-            training.coordinates[rows] - recover(training.readings[rows]), recover.matrix
-        )
-        for rows in blocks(len(training), 4096)
-    ]
-    return np.hypot(np.concatenate(inside), training.projection_errors) + perturbation.addition(
-        recover.matrix
-    )
+    def used_options(self, sensors_known: bool) -> frozenset[str]:
+        return MINIMAX_OPTIONS | RANK_OPTIONS
 
+    def check(self, settings: Settings) -> None:
+        if self.max_gain is not None and settings.perturbed:
+            raise InputError(
+                "max_gain and noise or model_error each limit noise amplification; give one only"
+            )
 
-def perturbation_of(training: ReducedData, settings: Settings) -> Perturbation:
-    if settings.model_error and training.functionals is None:
-        raise InputError("model_error needs the sensors themselves, not only their readings")
-    quiet = np.empty((0, training.readings.shape[1]))
-    noise = quiet if settings.noise is None else settings.noise.extreme
-    return Perturbation(noise, settings.model_error, training.functionals)
-
-
-def _solve(
-    training: ReducedData, targets: Array, settings: Settings, state: SolverState
-) -> Solution:
-    readings, communicator = training.readings, settings.communicator
-    if settings.perturbed:
-        perturbation = perturbation_of(training, settings)
-        return communicator.lead(lambda: solve_robust(readings, targets, perturbation, state))
-    if settings.max_gain is None:
-        return solve(readings, targets, settings.solver, state, communicator=communicator)
-    # The matrix cone is costly, so leave out the directions that hold next to nothing.
-    mean = targets.mean(axis=0)
-    _, spread, axes = np.linalg.svd(targets - mean, full_matrices=False)
-    axes = axes[spread >= 1e-6 * spread[0]]
-    bound = Additions(max_gain=settings.max_gain)
-    small = communicator.lead(
-        lambda: solve(readings, (targets - mean) @ axes.T, settings.solver, state, bound)
-    )
-    return replace(small, matrix=small.matrix @ axes, offset=small.offset @ axes + mean)
+    @classmethod
+    def summary_lines(cls, details: Mapping[str, Any]) -> list[Line]:
+        lines = []
+        if "worst_parameters" in details:
+            worst = details["worst_parameters"]
+            names = parameter_names(details.get("parameter_names", ()), len(worst))
+            lines.append(("Worst found at", in_words(names, worst)))
+        if "confirmed_error" in details:
+            error = details["confirmed_error"]
+            lines.append(("Confirmed", f"a full solve there gives an error of {error:.6g}"))
+        return lines

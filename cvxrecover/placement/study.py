@@ -9,8 +9,8 @@ from cvxrecover._checks import Array, one_of, positive_number
 from cvxrecover._text import table
 from cvxrecover._threads import one_thread
 from cvxrecover.errors import InputError, warn
-from cvxrecover.methods.mean_square import fit_mean_square
-from cvxrecover.methods.worst_case import fit_worst_case
+from cvxrecover.methods.mean_square import MeanSquare
+from cvxrecover.methods.worst_case import WorstCase
 from cvxrecover.placement.feasibility import Impossible
 from cvxrecover.placement.placing import Placer
 from cvxrecover.sensors.functionals import Sensors
@@ -18,7 +18,7 @@ from cvxrecover.sensors.noise import as_noise
 from cvxrecover.spaces.reduction import as_snapshots, read_blocks
 from cvxrecover.training.data import ReducedData
 from cvxrecover.training.settings import Settings
-from cvxrecover.training.splits import as_groups, hold_out, noisy
+from cvxrecover.training.splits import Splitter, as_groups, check_holdout
 from cvxrecover.validation.evaluation import Evaluation
 
 _MOST_POINTS = 12
@@ -116,25 +116,21 @@ def study_sensors(
     if snapshots.shape[0] < LEAST_SNAPSHOTS:
         raise InputError(f"too few snapshots to hold some out: {LEAST_SNAPSHOTS} are needed")
     target = None if target is None else positive_number(target, "target")
-    if positive_number(holdout, "holdout") > 1 and holdout % 1:
-        raise InputError(f"holdout must be a share below 1 or a whole number, not {holdout}")
+    check_holdout(holdout)
     if groups is None:
         one_of(split, "split", ("random", "block"))
     elif split == "block":
         raise InputError("give groups or split='block', not both")
     elif split not in ("random", "group"):
         warn(f"split={split!r} has no effect: with groups, whole groups are held out")
-    settings = Settings.checked(split=split if groups is None else "group", seed=seed)
-    # Snapshots whose one reading is their own number show which rows are held out.
-    numbers = np.arange(snapshots.shape[0])
-    labels = None if groups is None else as_groups(groups, len(numbers))
-    parts = hold_out(
-        ReducedData(numbers, numbers, numbers, numbers, groups=labels), settings, holdout
-    )
+    Settings(seed=seed).checked()
+    labels = None if groups is None else as_groups(groups, snapshots.shape[0])
+    splitter = Splitter(snapshots.shape[0], split if groups is None else "group", labels)
+    known, held = splitter.holdout(holdout, seed)
     placer = Placer.checked(snapshots, count, product, noise, exactly=target is None, **options)
     if seed and split == "block" and not placer.candidate_data.noise.any():
         warn("the seed has no effect: a split by block is not random, and there is no noise")
-    trial = _Trial(snapshots, placer, parts[0].readings, parts[1].readings, seed)
+    trial = _Trial(snapshots, placer, known, held, seed)
 
     curve, sets = _curve(trial, count, target)
     needed = min((k for k, e in curve.items() if target and e.max_error <= target), default=None)
@@ -186,16 +182,16 @@ class _Trial:
         )
         # The noise is drawn before a sensor is lost, so that the others keep theirs.
         rng = np.random.default_rng(self.seed)
-        held = noisy(whole.of_rows(self.held), Settings(noise=noise), rng).of_sensors(kept)
+        held = whole.of_rows(self.held).with_noise(noise, rng).of_sensors(kept)
         known, kind = whole.of_rows(self.known).of_sensors(kept), "estimated on held-out snapshots"
         if not len(kept):
             return Evaluation(held.errors(lambda none: known.coordinates.mean(axis=0)), kind)
         settings = Settings(
             noise=as_noise(candidate_data.noise[chosen[kept]], np.ones(len(kept)))
         ).inner()
-        train = fit_worst_case if self.placer.method == "worst-case" else fit_mean_square
+        method = WorstCase() if self.placer.method == "worst-case" else MeanSquare()
         with one_thread():
-            return Evaluation(held.errors(train(known, settings).map), kind)
+            return Evaluation(held.errors(method.fit(known, settings).map), kind)
 
 
 def _curve(

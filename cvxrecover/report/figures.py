@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cvxrecover._checks import Array
-from cvxrecover.estimators.comparison import noise_response
 from cvxrecover.estimators.recovery import Recovery
 from cvxrecover.geometry.layout import Layout
 from cvxrecover.report.plots import plot_decay, plot_field, plot_sensors, scalar
@@ -77,7 +76,7 @@ def noise_figure(recovery: Recovery) -> Figure:
     doubling = recovery.sensitivity.doubling_share
     least = int(np.clip(np.floor(np.log10(doubling)) - 1, -9, -4)) if 0 < doubling < 1 else -4
     shares = np.logspace(least, -1, 10)
-    largest, typical = noise_response(recovery, shares)
+    largest, typical = recovery.noise_response(shares)
     ax.plot(100 * shares, largest, "s-", label="largest")
     ax.plot(100 * shares, typical, "o-", label="root mean square")
     if shares[0] < doubling < shares[-1]:
@@ -93,7 +92,7 @@ def noise_figure(recovery: Recovery) -> Figure:
 def sensors_figure(recovery: Recovery, layout: Layout, field: str) -> Figure:
     """The sensors over the mean of the training snapshots."""
     figure, ax = new_figure(_WIDTH, 3.2 if _is_curve(layout) else min(5, 1 + 7 / _aspect(layout)))
-    mean = recovery._model.space.decode(recovery._model.training.coordinates.mean(axis=0))
+    mean = recovery.mean_field
     plot_field(layout, mean, ax, field=field, cut=False)
     plot_sensors(recovery.sensors, layout, ax)
     return figure

@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 from cvxrecover._output import atomic_path
 from cvxrecover._text import cell
 from cvxrecover._version import __version__
-from cvxrecover.estimators import comparison as evidence
 from cvxrecover.estimators import wording
 from cvxrecover.estimators.recovery import Recovery
 from cvxrecover.geometry.layout import Layout
@@ -89,14 +88,13 @@ def write_report(recovery: Recovery, path: str | os.PathLike[str]) -> None:
 def _bounds(recovery: Recovery, report: Report) -> Iterator[str]:
     held_out, certificate, details = report["held_out"], report["certificate"], report["details"]
 
-    spread = float(np.linalg.norm(recovery._model.training.coordinates.std(axis=0)))
+    spread = report["variation"]
 
     def size(error: float) -> str:
         # Not a share of the fields' own norm, which a large mean would make look harmless.
-        share = f" ({100 * error / spread:.3g}% of that variation)" if spread > rounding else ""
+        share = f" ({100 * error / spread:.3g}% of that variation)" if spread else ""
         return f"<b>{error:.4g}</b>{share}"
 
-    rounding = recovery._model.training.rounding
     yield (
         f"<p>From here on, errors are those of the whole field, in the {escape(report['norm'])}. "
         f"In that norm a typical snapshot measures {report['typical_norm']:.4g}, and varies from "
@@ -141,11 +139,11 @@ def _comparison(recovery: Recovery, report: Report) -> Iterator[str]:
     if "kind" not in report["held_out"]:
         yield "<p>There are too few snapshots to hold any out.</p>"
         return
-    if rows := wording.comparison_rows(report):
+    if rows := wording.comparison_rows(report["details"].get("comparison", ())):
         source = "Cross-validation chose the simplest map that is within 1% of the least tail"
         noise = "Held-out errors have simulated noise; training errors have the worst noise."
     else:
-        rows = evidence.comparison(recovery)
+        rows = wording.comparison_rows(recovery.compare_methods(), "in use")
         source = "The other maps were trained for this page, on the same snapshots. Compare tails"
         noise = "Held-out errors have simulated noise; training errors have none."
     yield (
@@ -167,8 +165,8 @@ def _sensors(recovery: Recovery, layout: Layout) -> Iterator[str]:
         yield f"<p>The sensors, over the mean of the snapshots.{remark}</p>"
         figure = figures.sensors_figure(recovery, layout, layout.fields[0].name)
         yield _image(figure, "The sensors on the domain")
-    readings = recovery._model.training.readings
-    rows = list(zip(recovery.sensor_names, readings.min(0), readings.max(0), strict=True))
+    readings = recovery.summary()["readings"]
+    rows = list(zip(recovery.sensor_names, readings["least"], readings["greatest"], strict=True))
     which = "Each sensor" if len(rows) <= _MOST_SENSOR_ROWS else f"The first {_MOST_SENSOR_ROWS}"
     table = _table(("sensor", "least", "greatest"), rows[:_MOST_SENSOR_ROWS])
     yield f"<details><summary>{which}, with its readings in training</summary>{table}</details>"

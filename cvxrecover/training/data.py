@@ -1,6 +1,6 @@
-"""The training set in coordinates: all that a method sees of the snapshots."""
+"""Snapshots in reduced coordinates: all that a method sees of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,8 +10,12 @@ import numpy as np
 from cvxrecover._blocks import blocks, squared_rows
 from cvxrecover._checks import Array
 from cvxrecover._records import record, stored_as
+from cvxrecover.errors import InputError
+from cvxrecover.parametric.reduced import ReducedModel
+from cvxrecover.sensors.noise import Noise
 from cvxrecover.spaces.bases import ReducedBasis, nested_basis
 
+# The fields that have a row for each snapshot.
 _BY_SNAPSHOT = (
     "readings",
     "coordinates",
@@ -21,24 +25,34 @@ _BY_SNAPSHOT = (
     "unseen",
     "remainder_rows",
 )
+# Sensors count as dependent if a combination of their normalised representers is shorter.
+_DEPENDENT = 1e-9
+# Errors below this many times `ReducedData.rounding` are not worth a warning.
+NEGLIGIBLE = 1e3
 
 
 @record("training")
 @dataclass(frozen=True, eq=False)
 class ReducedData:
-    """J snapshots as `coordinates` (J, r), orthogonal `projection_errors` (J,) and `readings` (J, m).
+    """J snapshots in an orthonormal basis of r vectors, with the readings of m sensors.
 
-    `zero` (r,) are the coordinates of the zero field. Where the sensors are known, coordinates c
-    read `baseline + c @ functionals.T`, and the rows of `functionals` (m, r) are the representers.
-    `groups` (J,) numbers the runs that snapshots belong to.
+    The basis is orthonormal in the product of the fit, so here every norm is the Euclidean one.
 
-    If the basis had to be cut, the mask `unseen` (J,) marks the snapshots that it was built
-    without. What it leaves of them is stored in the rows `remainder_rows` (J,) of an array beside
-    the basis, or -1 where it is not stored.
-
-    Snapshots of a parametric problem have `parameters` (J, d). If they solve a reduced `model`,
-    its solutions are the first coordinates, and full solves differed from it by `model_misfits`
-    (k, r) inside the space and by at most `reduced_error` in all.
+    Attributes:
+        readings: (J, m).
+        coordinates: (J, r).
+        projection_errors: (J,), the norm of what the basis leaves out of each snapshot.
+        zero: (r,), the coordinates of the zero field.
+        functionals, baseline: (m, r) and (m,), if the sensors are known. Coordinates c then read
+            `baseline + c @ functionals.T`, and the rows of `functionals` are the representers.
+        groups: (J,), the number of the run that each snapshot belongs to.
+        parameters: (J, d), for snapshots of a parametric problem.
+        reduced_model: The model that the snapshots solve. Its basis is the first vectors.
+        model_misfits: (k, r), the coordinates of some full solves less those of that model.
+        reduced_error: The largest norm of such a difference, projection error included.
+        unseen: (J,), a mask of the snapshots that a cut basis was built without.
+        remainder_rows: (J,). What a cut basis leaves of those snapshots is stored in an array
+            beside it. This is each snapshot's row there, or -1.
     """
 
     readings: Array
@@ -49,7 +63,7 @@ class ReducedData:
     baseline: Array | None = None
     groups: Array | None = None
     parameters: Array | None = None
-    model: Any = None
+    reduced_model: ReducedModel | None = field(default=None, metadata=stored_as("model"))
     model_misfits: Array | None = None
     reduced_error: float = 0.0
     unseen: Array | None = None
@@ -57,7 +71,7 @@ class ReducedData:
 
     @classmethod
     def joined(cls, parts: Sequence["ReducedData"]) -> "ReducedData":
-        """The snapshots of several parts of one training set, one after another."""
+        """The snapshots of several parts of one set, one after another."""
         arrays: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts])
             for name in parts[0]._by_snapshot()
@@ -65,30 +79,42 @@ class ReducedData:
         return replace(parts[0], **arrays)
 
     def __len__(self) -> int:
-        return len(self.readings)
+        return len(self.coordinates)
+
+    @property
+    def sensor_count(self) -> int:
+        return self.readings.shape[1]
+
+    @cached_property
+    def rounding(self) -> float:
+        """Errors below this are rounding."""
+        radius = np.sqrt(squared_rows(self.coordinates).max())
+        return float(1e-12 * radius + 1e-14 * np.linalg.norm(self.zero))
+
+    @property
+    def typical_readings(self) -> Array:
+        """The root mean square (m,) of each sensor's readings."""
+        return np.sqrt(np.mean(self.readings**2, axis=0))
+
+    def known_sensors(self) -> tuple[Array, Array]:
+        """`functionals` and `baseline`, for a method that cannot do without them."""
+        if self.functionals is None or self.baseline is None:
+            raise InputError("this method needs the sensors themselves, not only their readings")
+        return self.functionals, self.baseline
+
+    def known_system(self) -> tuple[ReducedModel, Array]:
+        """`reduced_model` and `parameters`, for a method that cannot do without them."""
+        if self.reduced_model is None or self.parameters is None:
+            raise InputError("this method needs a ParametricSystem in place of the snapshots")
+        return self.reduced_model, self.parameters
 
     def of_rows(self, rows: Array) -> "ReducedData":
+        """Some of the snapshots."""
         arrays: dict[str, Any] = {name: array[rows] for name, array in self._by_snapshot().items()}
         return replace(self, **arrays)
 
-    def _by_snapshot(self) -> dict[str, Array]:
-        """The fields that have a row for each snapshot."""
-        arrays = {name: getattr(self, name) for name in _BY_SNAPSHOT}
-        return {name: array for name, array in arrays.items() if array is not None}
-
-    def of_solutions(self, parameters: Array, solutions: Array) -> "ReducedData":
-        """The same setting with solutions (k, N) of the reduced model as its snapshots."""
-        assert self.functionals is not None
-        size = solutions.shape[1]
-        return replace(
-            self,
-            readings=self.baseline + solutions @ self.functionals[:, :size].T,
-            coordinates=np.pad(solutions, ((0, 0), (0, len(self.zero) - size))),
-            projection_errors=np.zeros(len(solutions)),
-            parameters=parameters,
-        )
-
     def of_sensors(self, kept: Array) -> "ReducedData":
+        """The same snapshots, seen by the sensors with the numbers `kept`."""
         return replace(
             self,
             readings=self.readings[:, kept],
@@ -96,19 +122,31 @@ class ReducedData:
             baseline=None if self.baseline is None else self.baseline[kept],
         )
 
-    def errors(self, recover: Any) -> Array:
-        """The error (J,) of a map from readings to coordinates, tails included."""
-        inside = [
+    def of_solutions(self, parameters: Array, solutions: Array) -> "ReducedData":
+        """The same basis and sensors, with solutions (k, N) of the reduced model as snapshots."""
+        functionals, baseline = self.known_sensors()
+        size = solutions.shape[1]
+        return replace(
+            self,
+            readings=baseline + solutions @ functionals[:, :size].T,
+            coordinates=np.pad(solutions, ((0, 0), (0, len(self.zero) - size))),
+            projection_errors=np.zeros(len(solutions)),
+            parameters=parameters,
+        )
+
+    def with_noise(self, noise: Noise | None, rng: np.random.Generator) -> "ReducedData":
+        """With Gaussian noise on the readings."""
+        if noise is None:
+            return self
+        return replace(self, readings=self.readings + noise.sample(len(self), rng))
+
+    def errors(self, recover: Callable[[Array], Array]) -> Array:
+        """The errors (J,) of a map from readings to coordinates, projection errors included."""
+        inside_basis = [
             squared_rows(recover(self.readings[rows]) - self.coordinates[rows])
             for rows in blocks(len(self), 4096)
         ]
-        return np.sqrt(np.concatenate(inside) + self.projection_errors**2)
-
-    @cached_property
-    def rounding(self) -> float:
-        """Errors below this are rounding."""
-        spread = np.sqrt(squared_rows(self.coordinates).max())
-        return float(1e-12 * spread + 1e-14 * np.linalg.norm(self.zero))
+        return np.sqrt(np.concatenate(inside_basis) + self.projection_errors**2)
 
     def basis(self, kind: str, most: int | None = None, centred: bool = True) -> ReducedBasis:
         """POD modes, about the mean if `centred`; or the greedy span of snapshots themselves."""
@@ -116,29 +154,40 @@ class ReducedData:
         return nested_basis(self.coordinates - origin, self.projection_errors, kind, most)
 
     def truncated(self, rank: int | None, kind: str) -> "ReducedData":
-        """Projected on the mean plus `W + Z_N`, with N = `rank`; what is cut joins the tails."""
+        """Projected on the mean, the representers and `rank` vectors of the basis `kind`.
+
+        What is cut off joins the projection errors.
+        """
         if rank is None:
             return self
         vectors = self.basis(kind, rank).vectors
         if self.functionals is not None:
             vectors = np.vstack([observation_basis(self.functionals)[0], vectors])
-        _, spread, axes = np.linalg.svd(vectors, full_matrices=False)
-        axes = axes[spread > 1e-10]
+        # The two sets are each orthonormal, but may share directions.
+        _, singular_values, axes = np.linalg.svd(vectors, full_matrices=False)
+        axes = axes[singular_values > 1e-10]
         cut = self.coordinates - self.coordinates.mean(axis=0)
         cut -= (cut @ axes.T) @ axes
-        projection_errors = np.sqrt(self.projection_errors**2 + squared_rows(cut))
         return replace(
-            self, coordinates=self.coordinates - cut, projection_errors=projection_errors
+            self,
+            coordinates=self.coordinates - cut,
+            projection_errors=np.sqrt(self.projection_errors**2 + squared_rows(cut)),
         )
+
+    def _by_snapshot(self) -> dict[str, Array]:
+        arrays = {name: getattr(self, name) for name in _BY_SNAPSHOT}
+        return {name: array for name, array in arrays.items() if array is not None}
 
 
 def observation_basis(functionals: Array) -> tuple[Array, Array]:
-    """An orthonormal basis (q, r) of W, and the matrix (m, q) that takes readings to it.
+    """An orthonormal basis (q, r) of the span W of the representers `functionals` (m, r).
 
-    Sensors that depend on others, to 1e-9, add nothing to W; their readings are averaged in.
+    The second result (m, q) takes readings to coordinates in that basis. A sensor that depends
+    on others adds nothing to W; its readings are averaged in.
     """
+    # Each sensor may have its own units, so the rank is judged on rows of length 1.
     norms = np.sqrt(squared_rows(functionals))
     norms[norms == 0] = 1
-    mix, spread, axes = np.linalg.svd(functionals / norms[:, None], full_matrices=False)
-    kept = spread > 1e-9
-    return axes[kept], mix[:, kept] / spread[kept] / norms[:, None]
+    mix, singular_values, axes = np.linalg.svd(functionals / norms[:, None], full_matrices=False)
+    kept = singular_values > _DEPENDENT
+    return axes[kept], mix[:, kept] / singular_values[kept] / norms[:, None]

@@ -1,17 +1,33 @@
 """Readings that were recorded with the snapshots, beside what the given sensors read from them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover.sensors.noise import Noise
+from cvxrecover.training.data import ReducedData
 
 # Fractions of a sensor's standard deviation over the snapshots.
 _SMALL = 0.01
 _GROSS = 0.5
 # An F statistic that noise alone reaches about once in a million sensors.
 _SYSTEMATIC = 15.0
+
+
+def with_recorded(data: ReducedData, recorded: Array, keep_sensors: bool) -> ReducedData:
+    """`data` with the `recorded` readings (J, m) in place of those that its sensors give.
+
+    Recorded readings carry errors of their own, which a map must not be made to reproduce. So
+    where they differ, the functionals are dropped, unless the method must `keep_sensors`.
+    """
+    if data.functionals is not None and not keep_sensors:
+        measured = data.readings
+        rounding = 1e-9 * measured.std(axis=0) + 1e-14 * abs(measured).max(axis=0)
+        if (abs(recorded - measured).max(axis=0) > rounding).any():
+            data = replace(data, functionals=None, baseline=None)
+    return replace(data, readings=recorded)
 
 
 def mismatch_warnings(

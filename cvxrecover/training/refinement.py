@@ -13,13 +13,12 @@ import numpy as np
 
 from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array
-from cvxrecover.methods.worst_case_search import NEGLIGIBLE
 from cvxrecover.parametric.box import corners_and_interior, uniform, unseen
 from cvxrecover.parametric.greedy import USUAL_SIZE_LIMIT, Greedy, solve_until
 from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.spaces.orthonormal import Basis
 from cvxrecover.spaces.reduction import Space
-from cvxrecover.training.data import ReducedData
+from cvxrecover.training.data import NEGLIGIBLE, ReducedData
 from cvxrecover.training.maps import Map
 from cvxrecover.training.schedule import Schedule
 from cvxrecover.training.settings import Settings
@@ -39,7 +38,7 @@ class Discrepancy:
     """A map's `errors` (k,) on reduced solutions, and the `changes` (k,) that full solves bring.
 
     A change is the norm of the difference of the two error fields. The mask `typical` (k,) marks
-    the parameters that were drawn uniformly. Errors below `rounding` mean nothing. `yardstick` is
+    the parameters that were drawn uniformly. Errors below `rounding` mean nothing. `errors_name` is
     what a warning calls the `errors`.
     """
 
@@ -47,7 +46,7 @@ class Discrepancy:
     changes: Array
     typical: Array
     rounding: float
-    yardstick: str = "that error"
+    errors_name: str = "that error"
 
     @property
     def excess(self) -> float:
@@ -67,7 +66,8 @@ class Refinement:
 
     The first vectors of `space` are the model's. It also holds the sensors' representers and the
     rows of `extra`. `points` (k, d) and `fields` (k, n) are all the checks so far; each new model
-    gets fresh ones. `held` solves are to follow, and `schedule` keeps time for them.
+    gets fresh ones. `held` solves are to follow, and `schedule` keeps time for them. The model
+    gets more than `least_size` vectors.
     """
 
     def __init__(
@@ -77,6 +77,7 @@ class Refinement:
         settings: Settings,
         held: int = 0,
         extra: Array | None = None,
+        least_size: int = 0,
     ) -> None:
         self.system = system
         self.points = system.bounds[:0]
@@ -86,14 +87,15 @@ class Refinement:
         self._rng = np.random.default_rng([settings.seed, 5])
         self._origin = np.zeros(system.size) if system.offset is None else system.offset
         more = np.empty((0, system.size)) if extra is None else extra
-        self._spanned = np.vstack([setup.spanned(settings), self._origin, more])
+        spanned = setup.spanned(settings)
+        assert spanned is not None
+        self._spanned = np.vstack([spanned, self._origin, more])
         self._rounds = 0
 
         self.schedule = Schedule.of(settings, held * _seconds_to_solve(system, settings))
-        size_limit = np.clip(3 * len(setup.sensors), USUAL_SIZE_LIMIT, _LARGEST_SIZE_LIMIT)
+        size_limit = np.clip(3 * len(setup.known_sensors), USUAL_SIZE_LIMIT, _LARGEST_SIZE_LIMIT)
         self.greedy = Greedy(system, setup.product, self._rng, settings.tell, int(size_limit))
-        least_size = max(settings.dimension or 0, settings.rank or 0) + 1
-        self._out_of_time = not self.greedy.reduce(least_size, self.reduction_deadline)
+        self._out_of_time = not self.greedy.reduce(least_size + 1, self.reduction_deadline)
         self._adopt_model(self.reduction_deadline)
 
     @property
@@ -108,12 +110,12 @@ class Refinement:
         """The full solutions `fields` (k, n) at `points` (k, d), in coordinates."""
         coordinates, rest = self.space.encode(fields)
         projection_errors = np.sqrt(self._setup.product.squared_norms(rest))
-        readings = self._setup.sensors.measure(fields)
-        solves = self._setup.training(self.space, readings, coordinates, projection_errors)
+        readings = self._setup.known_sensors.measure(fields)
+        solves = self._setup.reduced_data(self.space, readings, coordinates, projection_errors)
         return replace(solves, parameters=points)
 
     def model_errors(self, solves: ReducedData) -> tuple[Array, Array]:
-        """Full less reduced solutions: the coordinates (k, r), and the norms (k,) with tails."""
+        """Full less reduced solutions: the coordinates (k, r), and the whole norms (k,)."""
         assert solves.parameters is not None
         solutions = self.greedy.model.solve(solves.parameters)
         misfits = solves.coordinates.copy()
@@ -166,7 +168,7 @@ class Refinement:
             return ()
         figures = (
             f"the reduced model of {self.greedy.model.size} vectors changes this map's error by up "
-            f"to {change:.2g}, where {discrepancy.yardstick} is up to "
+            f"to {change:.2g}, where {discrepancy.errors_name} is up to "
             f"{discrepancy.errors.max():.2g}"
         )
         if not inaccurate:
@@ -220,7 +222,7 @@ class Refinement:
         misfits, errors = self.model_errors(checks)
         self._setting = replace(
             checks,
-            model=self.greedy.model,
+            reduced_model=self.greedy.model,
             model_misfits=misfits,
             reduced_error=float(errors.max()),
         )

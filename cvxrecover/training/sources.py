@@ -1,16 +1,17 @@
-"""From snapshots to a training set in coordinates, and what all sources of snapshots share."""
+"""From snapshots to `ReducedData`, and what all sources of snapshots have in common."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxrecover._checks import Array, finite_matrix
 from cvxrecover.errors import InputError
-from cvxrecover.geometry.layout import Layout
-from cvxrecover.sensors.functionals import as_sensors
-from cvxrecover.spaces.product import Product, as_product
-from cvxrecover.spaces.reduction import Space, reduce_snapshots
+from cvxrecover.geometry.layout import Layout, LayoutLike
+from cvxrecover.sensors.functionals import Sensors, SensorsLike, as_sensors
+from cvxrecover.spaces.product import Product, ProductLike, as_product
+from cvxrecover.spaces.reduction import SnapshotsLike, Space, as_snapshots, reduce_snapshots
 from cvxrecover.training.data import ReducedData
 from cvxrecover.training.settings import Settings
 
@@ -19,65 +20,83 @@ _MOST_SENSORS = 5000
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """What is known of the fields before any snapshot is read. The sensors may be None."""
+    """What is known of the fields before any snapshot is read.
 
-    sensors: Any
+    `representers` (m, n) are `L K⁻¹` for the sensors' matrix L and the product's matrix K. They
+    and `sensors` are None if only recorded readings are known.
+    """
+
+    sensors: Sensors | None
     product: Product
     layout: Layout | None
-    representers: Any
+    representers: Array | None
 
     @classmethod
     def checked(
-        cls, size: int, sensors: Any, product: Any, layout: Any, representers: Any
+        cls,
+        size: int,
+        sensors: SensorsLike | None,
+        product: ProductLike,
+        layout: LayoutLike | None = None,
+        representers: ArrayLike | None = None,
     ) -> "Setup":
-        layout = None if layout is None else Layout.of(layout, size)
-        sensors = None if sensors is None else as_sensors(sensors, size)
-        product = as_product(product, size, layout, factorise=representers is None)
+        """From what a user gave, for fields of `size` values."""
+        checked_layout = None if layout is None else Layout.of(layout, size)
+        inner_product = as_product(product, size, checked_layout, factorise=representers is None)
         if sensors is None:
-            return cls(None, product, layout, None)
-        if len(sensors) > _MOST_SENSORS:
-            raise InputError(f"there are {len(sensors)} sensors, and the limit is {_MOST_SENSORS}")
+            return cls(None, inner_product, checked_layout, None)
+        checked_sensors = as_sensors(sensors, size)
+        if len(checked_sensors) > _MOST_SENSORS:
+            raise InputError(
+                f"there are {len(checked_sensors)} sensors, and the limit is {_MOST_SENSORS}"
+            )
         if representers is None:
-            return cls(sensors, product, layout, product.representers(sensors.matrix))
-        representers, matrix = finite_matrix(representers, "representers"), sensors.matrix
-        fitting = representers.shape == matrix.shape
-        if (
-            not fitting
-            or abs(product.apply(representers) - matrix).max() > 1e-6 * abs(matrix).max()
-        ):
-            raise InputError("the representers are not those of these sensors in this product")
-        return cls(sensors, product, layout, representers)
+            rows = inner_product.representers(checked_sensors.matrix)
+        else:
+            rows = _checked_representers(representers, checked_sensors, inner_product)
+        return cls(checked_sensors, inner_product, checked_layout, rows)
 
-    def spanned(self, settings: Settings) -> Any:
-        """Fields that the space must hold: W and, for model error to act on, one outside W."""
+    @property
+    def known_sensors(self) -> Sensors:
+        """The sensors, for a source that makes its own snapshots and must read them."""
+        if self.sensors is None:
+            raise InputError("a parametric problem needs the sensors themselves")
+        return self.sensors
+
+    def spanned(self, settings: Settings) -> Array | None:
+        """Fields that the basis must hold: the representers, and a field for model error.
+
+        Model error acts outside the representers' span too, so the basis needs a direction there.
+        """
         if self.representers is None or not settings.model_error:
             return self.representers
-        other = np.random.default_rng(0).standard_normal(self.representers.shape[1])
-        return np.vstack([self.representers, other])
+        outside = np.random.default_rng(0).standard_normal(self.representers.shape[1])
+        return np.vstack([self.representers, outside])
 
-    def training(
+    def reduced_data(
         self, space: Space, readings: Array, coordinates: Array, projection_errors: Array
     ) -> ReducedData:
+        """Snapshots in `space`, with the zero field and the sensors in its coordinates."""
         zero = -(space.basis @ space.product.apply(space.origin[None])[0])
+        data = ReducedData(readings, coordinates, projection_errors, zero)
         if self.sensors is None:
-            return ReducedData(readings, coordinates, projection_errors, zero)
-        measure = self.sensors.measure
-        return ReducedData(
-            readings,
-            coordinates,
-            projection_errors,
-            zero,
-            measure(space.basis).T,
-            measure(space.origin),
+            return data
+        return replace(
+            data,
+            functionals=self.sensors.measure(space.basis).T,
+            baseline=self.sensors.measure(space.origin),
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Reduced:
-    """A source in coordinates. `pointwise_projection_errors` (n,) bounds, entry by entry, what `space` leaves out.
+class ReducedSource:
+    """A source of snapshots, in the coordinates of `space`.
 
-    If the basis was cut, `remainders` (K, n) are what it leaves of snapshots that it has not seen.
-    Where recorded readings train the map, `measured` (J, m) is what the sensors would have read.
+    Attributes:
+        pointwise_projection_errors: (n,), the most that `space` leaves out of each entry.
+        training, held_out: The snapshots to train on, and those that must have no part in it.
+        details, caveats: The source's own figures and warnings.
+        remainders: (K, n), what a cut basis leaves of snapshots that it has not seen.
     """
 
     space: Space
@@ -87,31 +106,34 @@ class Reduced:
     details: dict[str, Any] = field(default_factory=dict)
     caveats: tuple[str, ...] = ()
     remainders: Array | None = None
-    measured: Array | None = None
+
+    def split(self, training_rows: Array, held_out_rows: Array) -> "ReducedSource":
+        """With some of the snapshots held out."""
+        held_out = self.training.of_rows(held_out_rows) if len(held_out_rows) else None
+        return replace(self, training=self.training.of_rows(training_rows), held_out=held_out)
 
 
 def from_snapshots(
-    snapshots: Any,
-    setup: Setup,
-    settings: Settings,
-    recorded: Array | None = None,
-    unseen: Array | None = None,
-) -> Reduced:
-    """`recorded` readings (J, m) take the place of those that the sensors would give.
+    snapshots: SnapshotsLike, setup: Setup, settings: Settings, unseen_rows: Array | None = None
+) -> ReducedSource:
+    """Reduce the snapshots, and read the sensors on them. Without sensors there are no readings.
 
-    If the basis has to be cut, it is built without the snapshots in the mask `unseen` (J,).
+    If the basis has to be cut, it is built without the snapshots `unseen_rows`.
     """
-    parts: list[Array] = []
+    rows = as_snapshots(snapshots)
+    unseen = None if unseen_rows is None else np.isin(np.arange(rows.shape[0]), unseen_rows)
+    own_readings: list[Array] = []
 
     def measure(block: Array) -> None:
-        settings.tell(f"reducing the snapshots, block {len(parts) + 1}")
-        parts.append(
-            np.empty((len(block), 0)) if setup.sensors is None else setup.sensors.measure(block)
-        )
+        settings.tell(f"reducing the snapshots, block {len(own_readings) + 1}")
+        if setup.sensors is None:
+            own_readings.append(np.empty((len(block), 0)))
+        else:
+            own_readings.append(setup.sensors.measure(block))
 
     settings.tell("finding a basis")
     reduction = reduce_snapshots(
-        snapshots,
+        rows,
         setup.product,
         include=setup.spanned(settings),
         measure=measure,
@@ -119,25 +141,25 @@ def from_snapshots(
         unseen=unseen,
         communicator=settings.communicator,
     )
-    measured = np.vstack(
-        [part for share in settings.communicator.gather(lambda: parts) for part in share]
-    )
-    readings = measured if recorded is None else recorded
-    training = setup.training(
+    by_rank = settings.communicator.gather(lambda: own_readings)
+    readings = np.vstack([block for blocks in by_rank for block in blocks])
+    data = setup.reduced_data(
         reduction.space, readings, reduction.coordinates, reduction.projection_errors
     )
     if reduction.remainders is not None:
-        training = replace(training, unseen=unseen, remainder_rows=reduction.remainder_rows)
-    # Recorded readings carry errors of their own, which a map must not be made to reproduce.
-    needed = settings.method in ("one-space", "minimum-norm") or settings.model_error
-    if setup.sensors is not None and not needed:
-        slip = abs(readings - measured).max(axis=0)
-        if (slip > 1e-9 * measured.std(axis=0) + 1e-14 * abs(measured).max(axis=0)).any():
-            training = replace(training, functionals=None, baseline=None)
-    return Reduced(
+        data = replace(data, unseen=unseen, remainder_rows=reduction.remainder_rows)
+    return ReducedSource(
         reduction.space,
         reduction.pointwise_projection_errors,
-        training,
+        data,
         remainders=reduction.remainders,
-        measured=None if setup.sensors is None or recorded is None else measured,
     )
+
+
+def _checked_representers(given: ArrayLike, sensors: Sensors, product: Product) -> Array:
+    representers = finite_matrix(given, "representers")
+    if representers.shape == sensors.matrix.shape:
+        misfit = abs(product.apply(representers) - sensors.matrix).max()
+        if misfit <= 1e-6 * abs(sensors.matrix).max():
+            return representers
+    raise InputError("the representers are not those of these sensors in this product")

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxrecover._blocks import blocks, squared_rows
+from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array
-from cvxrecover.estimators.model import FittedModel
 from cvxrecover.geometry.layout import Layout
 from cvxrecover.validation import conformal
 from cvxrecover.validation.calibration import Calibration, LinearQuantities
@@ -39,22 +38,31 @@ class FieldAccuracy:
     without_sensors: float
 
 
-def field_accuracies(trained: FittedModel, layout: Layout, level: float) -> list[FieldAccuracy]:
-    """One for each field of `layout`."""
-    calibration = trained.calibration.for_level(level)
-    has_bounds = level <= conformal.highest_level(len(calibration.residuals))
-    variances = _variances(trained)
+def field_accuracies(
+    calibration: Calibration,
+    layout: Layout,
+    all_entries: LinearQuantities,
+    variances: Array,
+    pointwise_bound: Array | None,
+    level: float,
+) -> list[FieldAccuracy]:
+    """One for each field of `layout`.
+
+    `variances` (n,) are those of the entries over the training snapshots. `pointwise_bound` (n,)
+    is at `level`, and is None if there are too few snapshots for that.
+    """
+    calibration = calibration.for_level(level)
     accuracies = []
     for field, part in zip(layout.fields, layout.slices.values(), strict=True):
-        entries = trained.entries[part]
+        entries = all_entries[part]
         mean_squares = np.empty(len(entries))
         largest_by_state = np.zeros(len(calibration.residuals))
         for columns, errors in calibration.error_blocks(entries):
             mean_squares[columns] = squared_rows(errors) / errors.shape[1]
             largest_by_state = np.maximum(largest_by_state, errors.max(axis=0))
         bound = worst_point_bound = all_points_bound = None
-        if has_bounds:
-            worst_point_bound = float(trained.pointwise_bound(level)[part].max())
+        if pointwise_bound is not None:
+            worst_point_bound = float(pointwise_bound[part].max())
             bound = min(_pooled_bound(calibration, entries, level), worst_point_bound)
             index = conformal.bound_index(largest_by_state[None], calibration.sampled_blocks, level)
             all_points_bound = max(float(np.sort(largest_by_state)[index]), worst_point_bound)
@@ -79,25 +87,3 @@ def _pooled_bound(calibration: Calibration, entries: LinearQuantities, level: fl
     errors = calibration.absolute_errors(entries[chosen])
     index = calibration.pointwise_index(entries, level)
     return float(np.quantile(errors, (index + 1) / (errors.shape[1] + 1), overwrite_input=True))
-
-
-def _variances(trained: FittedModel) -> Array:
-    """The variance (n,) of each entry over the training snapshots."""
-    training = trained.training
-    mean = training.coordinates.mean(axis=0)
-    covariance = np.zeros((len(mean), len(mean)))
-    for rows in blocks(len(training), 4096):
-        centred = training.coordinates[rows] - mean
-        covariance += centred.T @ centred / len(training)
-    basis = trained.space.basis
-    variances = np.empty(basis.shape[1])
-    for columns in blocks(len(variances), 4096):
-        variances[columns] = np.einsum(
-            "ri,ri->i", covariance @ basis[:, columns], basis[:, columns]
-        )
-    if trained.remainders is not None:
-        # The stored remainders show where the tails lie, and all the tails how large they are.
-        stored = trained.space.product.squared_norms(trained.remainders).mean()
-        shape = squared_rows(trained.remainders.T) / len(trained.remainders)
-        variances += shape * np.mean(training.projection_errors**2) / (stored or 1)
-    return np.maximum(variances, 0)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -11,9 +10,11 @@ from cvxrecover._checks import Array
 from cvxrecover._records import record, stored_as
 from cvxrecover.training.data import ReducedData
 from cvxrecover.training.maps import Map
+from cvxrecover.training.settings import Settings
 from cvxrecover.training.splits import time_blocks
 from cvxrecover.validation import conformal
-from cvxrecover.validation.instability import UNSTABLE
+from cvxrecover.validation.cross_validation import Fold
+from cvxrecover.validation.instability import UNSTABLE, Instability
 
 _SPLIT_WORDS = {"random": "", "block": " by time block", "group": " by group"}
 # Every error counts for the bound on the norm. For pointwise bounds, a large cross-validation
@@ -31,10 +32,14 @@ _SHORT_SERIES_MARGIN = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """With probability `level`, the error's norm is at most `norm`; and for each entry by itself,
-    its error at most `pointwise`. `kind` says how far that is proved.
+    """The error bounds of k predicted fields; see `Recovery.predict`.
 
-    No bound holds for the rows in the mask `unusual`, which are unlike any training state.
+    Attributes:
+        norm: (k,). With probability `level`, the error's norm is at most this.
+        pointwise: (k, n). For each entry by itself, so is its error; not for all at once.
+        level: That probability.
+        kind: How far it is proved, in words.
+        unusual: (k,), true for the rows that are unlike any training state. No bound holds there.
     """
 
     norm: Array
@@ -60,7 +65,7 @@ class LinearQuantities:
     def __len__(self) -> int:
         return len(self.remainder_bound)
 
-    def __getitem__(self, which: Any) -> "LinearQuantities":
+    def __getitem__(self, which: Array | list[int] | slice) -> "LinearQuantities":
         return LinearQuantities(
             self.on_coordinates[:, which],
             self.remainder_bound[which],
@@ -74,8 +79,8 @@ class Calibration:
     """k held-out errors, noise included.
 
     Attributes:
-        residuals, tails: (k', r) and (k',): the errors inside the basis, and their norms outside
-            it, for the rows `sampled` among the k. Where that is None, for all.
+        residuals, projection_errors: (k', r) and (k',): the errors inside the basis, and their
+            norms outside it, for the rows `sampled` among the k. Where that is None, for all.
         worst_truth, worst_residual: (r,): the snapshot of the largest error, and that error.
         split: How the snapshots were held out.
         exact: Whether the map in use made these errors, and not the maps of cross-validation.
@@ -106,6 +111,17 @@ class Calibration:
     instability: float = 0.0
     independent: float | None = None
     rounding: float = 0.0
+
+    @classmethod
+    def of_folds(
+        cls, folds: Sequence[Fold], fold_maps: Sequence[Map], final: Map, settings: Settings
+    ) -> "Calibration":
+        """For the map `final`, from one round of cross-validation."""
+        trials = [
+            (fold_map, fold.held_out) for fold_map, fold in zip(fold_maps, folds, strict=True)
+        ]
+        differences = Instability(folds, settings).differences(final, fold_maps)
+        return cls.of(trials, settings.split, exact=False, differences=differences)
 
     @classmethod
     def of(
@@ -301,7 +317,10 @@ def _basis_has_seen(held_out: ReducedData, rows: Array, norms: Array) -> bool:
     """
     outside = np.linalg.norm(held_out.projection_errors[rows])
     rounding = 100 * held_out.rounding * np.sqrt(len(rows))
-    if held_out.model is not None or outside <= NOTICEABLE * np.linalg.norm(norms[rows]) + rounding:
+    if (
+        held_out.reduced_model is not None
+        or outside <= NOTICEABLE * np.linalg.norm(norms[rows]) + rounding
+    ):
         return False
     if held_out.unseen is None or not held_out.unseen[rows].all():
         return True

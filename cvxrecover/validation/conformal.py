@@ -30,7 +30,8 @@ def conformal_index(count: int, level: float) -> int:
         raise InputError(
             f"too few snapshots for a bound at level {level:g}: that needs "
             f"{math.ceil(level / (1 - level) - 1e-9)} held-out errors and there are {count}, "
-            f"which support a level of at most {1000 * count // (count + 1) / 1000:g}"
+            f"which support a level of at most {1000 * count // (count + 1) / 1000:g}",
+            code="snapshots",
         )
     return max(rank, 1) - 1
 

@@ -1,22 +1,19 @@
-"""Errors of a recovery on snapshots whose truth is known."""
+"""Errors on snapshots whose truth is known, and how many of them are within their bounds."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TypedDict
 
 import numpy as np
 from scipy.special import bdtr
 
 from cvxrecover._blocks import squared_rows
-from cvxrecover._checks import Array, readings_array, real_array
-from cvxrecover.errors import InputError, warn
-from cvxrecover.estimators.model import FittedModel
+from cvxrecover._checks import Array
+from cvxrecover.errors import warn
 from cvxrecover.geometry.layout import Layout
-from cvxrecover.spaces.reduction import as_snapshots, read_blocks
+from cvxrecover.spaces.product import Product
 from cvxrecover.training.splits import time_blocks
 from cvxrecover.validation import conformal
-
-if TYPE_CHECKING:
-    from cvxrecover.estimators.recovery import Recovery
 
 # Coverage is far below its level if twice as many errors exceed the bound as should, and chance
 # would give that many with less than this probability.
@@ -24,32 +21,45 @@ _CHANCE = 0.01
 _LEAST_FOR_BLOCKS = 50
 
 
+class FieldErrors(TypedDict):
+    """The errors of one field's values, over all points and snapshots, in its own `units`."""
+
+    units: str
+    rms_error: float
+    max_error: float
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """One error for each snapshot, as a norm in the product of the fit. `kind` says which.
+    """The errors on k snapshots. Only `Recovery.evaluate` fills in the last three attributes.
 
-    `Recovery.evaluate` also gives `fields`: by each field's name, its `units`, and its
-    `rms_error` and `max_error` at a point. If the model has bounds, `bounds` holds that of each
-    snapshot, and for a time series `coverage_by_block` is the `coverage` in ten blocks.
+    Attributes:
+        errors: (k,), each a norm in the product of the fit.
+        kind: Which snapshots and readings these are, in words.
+        fields: By each field's name, its `units`, and its `rms_error` and `max_error` at a point.
+        bounds: (k,), the bound for each snapshot, if the model has bounds.
+        coverage_by_block: For a model of a time series, the `coverage` in each of ten blocks.
     """
 
     errors: Array = field(repr=False)
     kind: str
-    fields: dict[str, dict[str, str | float]] = field(default_factory=dict)
+    fields: dict[str, FieldErrors] = field(default_factory=dict)
     bounds: Array | None = None
     coverage_by_block: Array | None = None
 
     @property
     def max_error(self) -> float:
+        """The largest error."""
         return float(self.errors.max())
 
     @property
     def rms_error(self) -> float:
+        """The root mean square of the errors."""
         return float(np.sqrt(np.mean(self.errors**2)))
 
     @property
     def worst(self) -> int:
-        """The place of the largest error."""
+        """The place of the largest error, counted from 0."""
         return int(self.errors.argmax())
 
     @property
@@ -62,102 +72,47 @@ class Evaluation:
         return f"Evaluation({figures}, {self.kind})"
 
 
-def evaluate(
-    recovery: "Recovery", snapshots: Any, readings: Any, level: float | None
+def measured(
+    error_blocks: Iterable[Array], product: Product, layout: Layout, kind: str
 ) -> Evaluation:
-    """Predict and subtract, a block at a time; nothing is taken from the reduced coordinates."""
-    trained = recovery._model
-    snapshots = _checked_snapshots(snapshots, recovery.size)
-    count = snapshots.shape[0]
-    table = _checked_readings(readings, recovery, count)
-    if level is not None:
-        conformal.check_level(level)
-
-    errors = np.empty(count)
-    squares = np.zeros(recovery.size)
-    largest = np.zeros(recovery.size)
-    done = 0
-    for block in read_blocks(snapshots):
-        rows = slice(done, done + len(block))
-        if readings is None:
-            assert recovery.sensors is not None
-            table[rows] = recovery.sensors.measure(block)
-        differences = recovery.predict(table[rows])
-        differences -= block
-        errors[rows] = np.sqrt(trained.space.product.squared_norms(differences))
-        squares += squared_rows(differences.T)
-        largest = np.maximum(largest, np.abs(differences, out=differences).max(axis=0))
-        done = rows.stop
-
-    layout = Layout.of(recovery.layout, recovery.size)
-    fields: dict[str, dict[str, str | float]] = {
-        name: {
-            "units": layout.field(name).units,
-            "rms_error": float(np.sqrt(squares[part].mean() / count)),
-            "max_error": float(largest[part].max()),
-        }
-        for name, part in layout.slices.items()
-    }
-    source = "their noise-free readings" if readings is None else "the readings given"
-    evaluation = Evaluation(errors, f"measured on {count} snapshots, from {source}", fields)
-    return evaluation if level is None else _with_coverage(evaluation, trained, table, level)
+    """From blocks (k, n) of recovered less true fields, which are overwritten."""
+    norms = []
+    squares = np.zeros(layout.size)
+    largest = np.zeros(layout.size)
+    for block in error_blocks:
+        norms.append(np.sqrt(product.squared_norms(block)))
+        squares += squared_rows(block.T)
+        largest = np.maximum(largest, np.abs(block, out=block).max(axis=0))
+    errors = np.concatenate(norms)
+    fields = {}
+    for each, part in zip(layout.fields, layout.slices.values(), strict=True):
+        fields[each.name] = FieldErrors(
+            units=each.units,
+            rms_error=float(np.sqrt(squares[part].mean() / len(errors))),
+            max_error=float(largest[part].max()),
+        )
+    return Evaluation(errors, kind, fields)
 
 
-def _with_coverage(
-    evaluation: Evaluation, trained: FittedModel, readings: Array, level: float
-) -> Evaluation:
-    """With the bound for each row's pattern of gaps. Warns if too few errors are within it."""
-    count = len(readings)
-    bounds = np.empty(count)
-    try:
-        for rows, model, _ in trained.by_pattern(readings):
-            bounds[rows] = model.norm_bound(level)
-    except InputError:  # the model has too few snapshots for a bound, so it claims none
-        return evaluation
+def with_bounds(evaluation: Evaluation, bounds: Array, level: float, split: str) -> Evaluation:
+    """With each snapshot's bound at `level`. Warns if far too few errors are within theirs.
+
+    `split` is how the model was validated.
+    """
     covered = evaluation.errors <= bounds
-    by_block = None
-    if trained.settings.split == "block" and count >= _LEAST_FOR_BLOCKS:
-        by_block = conformal.coverage_by_block(covered, time_blocks(count))
-    far_below = covered.mean() < 1 - min(2 * (1 - level), 1.1 - level)
-    if far_below and bdtr(covered.sum(), count, level) < _CHANCE:
+    count = len(covered)
+    # At low levels, twice as many misses would be too lax a test; ten points more count too.
+    most_misses = min(2 * (1 - level), 1.1 - level)
+    if covered.mean() < 1 - most_misses and bdtr(covered.sum(), count, level) < _CHANCE:
         message = (
             f"only {covered.mean():.0%} of these {count} errors are within the {100 * level:g}% "
             "bound, so it does not hold for states like these. They differ from the training "
             "snapshots, or their readings have more noise than was given"
         )
-        if trained.settings.split == "random":
+        if split == "random":
             message += ". Snapshots that are a time series or runs need split='block' or groups"
         warn(message)
+    by_block = None
+    if split == "block" and count >= _LEAST_FOR_BLOCKS:
+        by_block = conformal.coverage_by_block(covered, time_blocks(count))
     return replace(evaluation, bounds=bounds, coverage_by_block=by_block)
-
-
-def _checked_snapshots(snapshots: Any, size: int) -> Any:
-    if isinstance(snapshots, list | tuple):
-        snapshots = real_array(snapshots, "snapshots")
-    if getattr(snapshots, "shape", None) == (size,):
-        snapshots = np.asarray(snapshots)[None]
-    snapshots = as_snapshots(snapshots)
-    count, found = snapshots.shape
-    if found != size:
-        raise InputError(
-            f"the snapshots have {found} values each, but the model's fields have {size}"
-            + ("; are they transposed? Each must be a row" if count == size else "")
-        )
-    return snapshots
-
-
-def _checked_readings(readings: Any, recovery: "Recovery", count: int) -> Array:
-    """The readings (k, m); if none are given, an array to measure them into."""
-    if readings is None:
-        if recovery.sensors is None:
-            raise InputError("this model knows no sensors, so give the snapshots' readings too")
-        return np.empty((count, len(recovery.sensors)))
-    table = np.atleast_2d(readings_array(readings, recovery.sensor_names))
-    if len(table) != count:
-        raise InputError(f"there are {len(table)} rows of readings for {count} snapshots")
-    empty = np.isnan(table).all(axis=-1)
-    if empty.any():
-        raise InputError(
-            f"readings: row {empty.argmax()} has no reading, so it has no error; leave it out"
-        )
-    return table

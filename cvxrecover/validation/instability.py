@@ -16,7 +16,7 @@ from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array
 from cvxrecover.training.maps import AffineMap, Map
 from cvxrecover.training.settings import Settings
-from cvxrecover.training.splits import Fold, interpolation_size
+from cvxrecover.validation.cross_validation import Fold, interpolation_size
 
 # A final map with this much more gain than the typical fold map is examined too.
 _SUSPICIOUS_GAIN = 1.5

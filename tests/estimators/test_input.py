@@ -54,7 +54,7 @@ def spoilt(value):
         ({"noise": np.ones((4, 4)) - 0.5 * np.eye(4)}, "semidefinite"),
         ({"method": "mean-square", "model_error": 1}, "option of"),
         ({"method": "one-space", "dimension": 5}, "at most 4"),
-        ({"rnak": 3}, "unknown option"),
+        ({"method": "kernel, rnak = 3"}, "unknown option"),
         ({"holdout": 100}, "leaves none"),
         ({"groups": [1, 2]}, "one label"),
         ({"split": "group"}, "needs `groups`"),

@@ -91,7 +91,7 @@ def test_a_search_has_the_scope_found_and_names_its_parameters(rod):
     recovery = cr.fit(named, [14, 44], rod.product)
     worst = recovery.details["worst_parameters"]
     assert recovery.certificate.scope == "found"
-    assert f"a = {worst[0]:.4g}, b = {worst[1]:.4g}, c = {worst[2]:.4g}" in words(recovery)
+    assert f"a = {worst[0]:g}, b = {worst[1]:g}, c = {worst[2]:g}" in words(recovery)
 
 
 @pytest.mark.filterwarnings("ignore::cvxrecover.RecoveryWarning")

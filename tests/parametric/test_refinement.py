@@ -140,7 +140,7 @@ def test_a_limit_of_size_is_warned_of_and_full_solves_raise_the_certificate(prob
         assert recovery.audit(system).error >= (1 - 1e-6) * recovery.certificate.upper
 
     # The search for a missing sensor sees the same poor model.
-    fewer = recovery._model._without_the_rest(np.arange(20) > 0)
+    fewer = recovery._model.with_sensors(np.arange(20) > 0)
     upper = covering(fewer.fit, fewer.held_out, fewer.settings).certificate.upper
     assert upper >= fewer.calibration.errors.max() > 1e-4
 

@@ -8,7 +8,6 @@ import pytest
 from matplotlib.image import imread
 
 import cvxrecover as cr
-from cvxrecover.estimators import comparison as evidence
 from cvxrecover.geometry.grid import Axis, Grid
 from cvxrecover.geometry.layout import Field, Layout
 from cvxrecover.report.page import write_report
@@ -110,7 +109,7 @@ def test_the_comparison_is_what_each_method_reports_alone():
         method: cr.fit(bumps(), SENSORS, method=method, holdout=20)
         for method in ("minimum-norm", "one-space", "mean-square", "worst-case")
     }
-    rows = evidence.comparison(fits["one-space"])
+    rows = [tuple(row.values()) for row in fits["one-space"].compare_methods()]
     assert {row[0] for row in rows} == set(fits)
     for method, _, held_out, training, _ in rows:
         assert held_out == pytest.approx(fits[method].held_out_errors.max_error, rel=0.02)
@@ -119,5 +118,5 @@ def test_the_comparison_is_what_each_method_reports_alone():
 
 def test_simulated_noise_doubles_the_error_where_the_formula_says():
     recovery = cr.fit(bumps(), SENSORS, method="mean-square")
-    _, (clean, noisy) = evidence.noise_response(recovery, [0, recovery.sensitivity.doubling_share])
+    _, (clean, noisy) = recovery.noise_response([0, recovery.sensitivity.doubling_share])
     assert noisy / clean == pytest.approx(2, rel=0.1)

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-import cvxrecover as cr
 from cvxrecover._blocks import squared_rows
 from cvxrecover._checks import Array
 from cvxrecover.methods.one_space import NestedSpaces
-from cvxrecover.methods.registry import train
+from cvxrecover.methods.registry import method_for
+from cvxrecover.methods.train import train
 from cvxrecover.parametric.greedy import reduce_system
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.training.data import ReducedData, observation_basis
 from cvxrecover.training.maps import AffineMap
 from cvxrecover.training.settings import Settings
+from cvxrecover.training.sources import Setup, from_snapshots
 from cvxrecover_fem.board import Checkerboard
 
 MAPS = ("minimum-norm", "one-space", "mean-square", "worst-case")
@@ -30,8 +31,10 @@ class Bench:
     ) -> None:
         self.board, self.snapshots, self.sensors = board, snapshots, sensors
         tell("reducing the snapshots")
-        whole = cr.fit(snapshots, sensors, board.product, "minimum-norm")
-        self.space, self.states = whole._model.space, whole._model.training
+        setup = Setup.checked(snapshots.shape[1], sensors, board.product)
+        source = from_snapshots(snapshots, setup, Settings())
+        self.space = source.space
+        self.states = source.training
         self._mass = self.space.basis @ (board.mass @ self.space.basis.T)
 
         rng = np.random.default_rng(0)
@@ -117,12 +120,14 @@ class Trial:
         projected = replace(
             training, coordinates=training.coordinates - cut, projection_errors=projection_errors
         )
-        return train(projected, Settings(method, solver="newton"))[1]
+        return train(method_for(method, {}), projected, Settings(solver="newton"))[1]
 
     def one_space(self) -> tuple[NestedSpaces, Array]:
         """The spaces `mean + V_n` of the basis set, and their largest test errors from n = 0."""
-        family = NestedSpaces(self.view(self.draw.basis), Settings("one-space", basis="greedy"))
-        return family, np.array([self.test.errors(a).max() for a in family.maps(family.tried)])
+        family = NestedSpaces(self.view(self.draw.basis), Settings(basis="greedy"))
+        return family, np.array(
+            [self.test.errors(a).max() for a in family.maps(family.dimensions_to_try)]
+        )
 
     def maps(self) -> dict[str, AffineMap]:
         """The four maps. As in the paper, one-space takes the n that is best on the test set."""
