@@ -1,21 +1,21 @@
-"""Solvers by name, and what "auto" does: the first that is quick enough and works."""
+"""Solvers by name, and what "auto" does: it takes the first that is quick enough and works."""
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 from cvxrecover._checks import one_of
 from cvxrecover.errors import SolverError, warn
 from cvxrecover.solvers.baselines import subgradient
 from cvxrecover.solvers.chambolle_pock import chambolle_pock
-from cvxrecover.solvers.cone import cone, cone_solvers
+from cvxrecover.solvers.cone import SUPPORTED_SOLVERS, cone, installed_cone_solvers
 from cvxrecover.solvers.newton import newton
 from cvxrecover.solvers.problem import Problem
 from cvxrecover.solvers.state import SolverState
 from cvxrecover.solvers.step import Solver, Step, Task
 from cvxrecover.solvers.working_set import exchange, first_set
 
-OURS: dict[str, Solver] = {
+# Any other name is that of a cone solver in CVXPY.
+OWN_SOLVERS: dict[str, Solver] = {
     "newton": newton,
     "chambolle-pock": chambolle_pock,
     "subgradient": subgradient,
@@ -23,57 +23,90 @@ OURS: dict[str, Solver] = {
 # For inner loops: "auto" without the cone solver.
 FASTEST = "fastest"
 
+# Names that stand for several solvers, in the order in which they are tried.
+_SEQUENCES = {
+    "auto": ["clarabel", "newton", "chambolle-pock"],
+    FASTEST: ["newton", "chambolle-pock"],
+}
+# Clarabel takes about two seconds for this much work, as `_is_quick` estimates it.
+_MOST_CLARABEL_WORK = 600_000
 
-def solver_name(solver: Any) -> str:
-    """Check a solver's name. CVXPY is imported only for a name that we do not know."""
+
+class _SetTooLarge(Exception):
+    """The working set has become too large for a solver that nobody asked for by name."""
+
+
+def solver_name(solver: object) -> str:
+    """Check a solver's name, and return it in lower case.
+
+    CVXPY is imported only for a name that we do not know.
+    """
     name = solver.lower() if isinstance(solver, str) else solver
-    if name in ("auto", "clarabel", "scs", *OURS):
+    if isinstance(name, str) and name in ("auto", *SUPPORTED_SOLVERS, *OWN_SOLVERS):
         return name
-    return one_of(name, "solver", ["auto", *OURS, *cone_solvers()])
+    return one_of(name, "solver", ["auto", *OWN_SOLVERS, *installed_cone_solvers()])
 
 
-def run_solvers(problem: Problem, solver: str, size: int, state: SolverState) -> list[str]:
-    """Close the gap from a first set of `size` rows, and return the solvers that took part."""
-    names = {
-        "auto": ["clarabel", "newton", "chambolle-pock"],
-        FASTEST: ["newton", "chambolle-pock"],
-    }
-    queue, used = names.get(solver, [solver]), []
-    if queue[0] != solver and not _is_quick(queue[0], min(size, len(problem)), *problem.fit.shape):
-        queue = queue[1:]
-    for name, after in zip(queue, [*queue[1:], None], strict=True):
+def run_solvers(problem: Problem, solver: str, set_size: int, state: SolverState) -> list[str]:
+    """Close the gap in `state`, from a first working set of at most `set_size` rows.
+
+    Returns:
+        The names of the solvers that took part.
+    """
+    names = [solver]
+    if solver in _SEQUENCES:
+        names = _SEQUENCES[solver]
+        width, columns = problem.fit.shape
+        if not _is_quick(names[0], min(set_size, len(problem)), width, columns):
+            names = names[1:]
+
+    communicator = problem.communicator
+    used = []
+    for position, name in enumerate(names):
         used.append(name)
-        # A round costs a cone solver seconds, so more screening pays there.
-        steps = 12 if name == "newton" else 40 if name in OURS else 200
-        rows, weights = problem.communicator.lead(partial(first_set, problem, steps, size, state))
+        is_last = position == len(names) - 1
+        steps = _screening_steps(name)
+        rows, weights = communicator.lead(partial(first_set, problem, steps, set_size, state))
         try:
-            exchange(problem, partial(_run, name, after is not None), rows, weights, state)
-        except _Outgrown:
+            exchange(problem, partial(_run, name, only_if_quick=not is_last), rows, weights, state)
+        except _SetTooLarge:
             continue
         except SolverError as error:
-            if after is None:
+            if is_last:
                 raise
-            warn(f"{error}; going on with {after}")
+            warn(f"{error}; going on with {names[position + 1]}")
             continue
-        closed = state.upper - state.lower <= max(state.tol * state.upper, problem.exact_below)
-        if closed or problem.communicator.lead(state.limit_reached):
+        closed = state.upper - state.lower <= max(state.tol * state.upper, problem.rounding_level)
+        if closed or communicator.lead(state.limit_reached):
             break
     return used
 
 
-class _Outgrown(Exception):
-    """The working set has become too large for a solver that nobody asked for by name."""
+def _screening_steps(name: str) -> int:
+    """The number of Lawson's steps that choose the first working set for this solver."""
+    if name == "newton":
+        return 12
+    if name in OWN_SOLVERS:
+        return 40
+    return 200  # one more working set costs a cone solver seconds, so more steps are worth it
 
 
-def _run(name: str, replaceable: bool, task: Task) -> Iterator[Step]:
-    if replaceable and not _is_quick(name, len(task.design), *task.correction.shape):
-        raise _Outgrown
-    return OURS[name](task) if name in OURS else cone(task, name)
+def _run(name: str, task: Task, only_if_quick: bool) -> Iterator[Step]:
+    width, columns = task.correction.shape
+    if only_if_quick and not _is_quick(name, len(task.design), width, columns):
+        raise _SetTooLarge
+    if name in OWN_SOLVERS:
+        return OWN_SOLVERS[name](task)
+    return cone(task, name)
 
 
 def _is_quick(name: str, rows: int, width: int, columns: int) -> bool:
-    """For Clarabel, two seconds or less. For Newton, whose steps cost `rows³`, less than the
-    few hundred iterations of Chambolle-Pock, which cost `rows·width·columns` each."""
+    """Whether Newton or Clarabel suits so many rows, for a map of shape `(width, columns)`."""
     if name == "newton":
+        # A Newton step costs `rows³`. The alternative is a few hundred iterations of
+        # Chambolle-Pock, which cost `rows · width · columns` each.
         return rows <= max(1000, 30 * (width * columns) ** 0.5)
-    return rows * max(width, rows // 4) * min(columns, rows - width) <= 600_000
+    # The cone program keeps only the span of the targets.
+    target_rank = min(columns, rows - width)
+    work = rows * max(width, rows // 4) * target_rank
+    return work <= _MOST_CLARABEL_WORK

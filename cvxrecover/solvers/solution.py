@@ -12,10 +12,23 @@ from cvxrecover.solvers.state import Progress, SolverState
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution(Certificate):
-    """The map `readings @ matrix + offset`, (m, N) and (N,), with its certificate.
+    """The map `readings @ matrix + offset`, with all attributes of its `Certificate`.
 
-    `weights` (J,) prove the lower bound: it is the root of the weighted mean squared error of
-    weighted least squares. `converged` says whether the solver met its tolerance.
+    Attributes:
+        matrix: (m, N).
+        offset: (N,).
+        weights: (J,), non-negative with sum 1. They prove `lower`: it is the root of the weighted
+            mean squared error of weighted least squares.
+        history: The best bounds after each round of the solve.
+        converged: Whether the solver met its tolerance.
+
+    Example:
+        Three points decide the best line for x² on [-1, 1], and only they have weight.
+
+        >>> x = np.linspace(-1, 1, 21)[:, None]
+        >>> solution = cr.solve_minimax(x, x**2, "newton")
+        >>> print(x[solution.weights > 0.01, 0])
+        [-1.  0.  1.]
     """
 
     matrix: Array = field(repr=False)
@@ -24,16 +37,19 @@ class Solution(Certificate):
     history: tuple[Progress, ...] = field(repr=False)
     converged: bool
 
-    __eq__, __hash__ = object.__eq__, object.__hash__
+    # The comparison of `Certificate` would call two different maps equal if their bounds are.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
 
     @classmethod
     def of(
         cls, problem: Problem, state: SolverState, solver: str, converged: bool, note: str = ""
     ) -> "Solution":
-        matrix, value = problem.affine_map(state.correction)
+        """For the solvers' own use: the best map and bounds of `state`, in the caller's units."""
+        matrix, value_at_centre = problem.affine_map(state.correction)
         weights = np.zeros(len(problem))
         weights[state.rows] = state.weights
-        exact = state.upper <= problem.exact_below
+        exact = state.upper <= problem.rounding_level
         return cls(
             upper=problem.scale * state.upper,
             lower=0.0 if exact else problem.scale * min(state.lower, state.upper),
@@ -42,7 +58,7 @@ class Solution(Certificate):
             iterations=state.iterations,
             note=note,
             matrix=matrix,
-            offset=value - problem.whitening.centre @ matrix,
+            offset=value_at_centre - problem.whitening.centre @ matrix,
             weights=weights,
             history=tuple(state.history),
             converged=converged,

@@ -1,8 +1,7 @@
-"""What a solver hands to the loop that drives it.
+"""The interface between a solver and the loop that drives it.
 
-A solver is a generator on a design (k, p) whose columns are orthogonal with mean square 1 and on
-targets (k, N) whose largest row has norm 1. It yields ever better steps and ends when it can do
-no more. Stopping, limits and the certificate are the driver's business.
+A solver is a generator. It takes a `Task`, yields `Step`s, and ends when it can improve no more.
+The driver decides when to stop, applies the limits and computes the certificate.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,7 +12,17 @@ from cvxrecover._checks import Array
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """One problem for a solver, with a map and weights to start from and what it may spend."""
+    """The problem `min_X max_j |u_j - a_j X|` on k rows, preconditioned for a solver.
+
+    Attributes:
+        design: (k, p). Its columns are orthogonal, with mean square 1.
+        targets: (k, N). Its largest row has norm 1.
+        correction: (p, N), the X to start from.
+        weights: (k,), the dual weights to start from.
+        tol: The gap at which the driver will stop.
+        iterations: The iterations that are left, or None for no limit.
+        seconds: The time that is left, or None for no limit.
+    """
 
     design: Array
     targets: Array
@@ -26,7 +35,14 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A map, dual weights, the iterations since the last step, and the solver's view of the gap."""
+    """What a solver has found so far.
+
+    Attributes:
+        correction: (p, N), the map X.
+        weights: (k,), the dual weights.
+        iterations: The number of iterations since the previous step.
+        gap: The solver's own estimate of `1 - lower / upper` on the rows of the task.
+    """
 
     correction: Array
     weights: Array

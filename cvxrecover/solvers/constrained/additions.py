@@ -1,42 +1,53 @@
-"""A user's own constraints and penalty: how large they let a map be, and whether a map keeps them.
+"""A user's own constraints and penalty, and how large they let a map be."""
 
-Both questions are answered by evaluating the CVXPY expressions, with no solver.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
+from cvxrecover.solvers.constrained.violations import (
+    dense,
+    is_entrywise,
+    side_values,
+    temporary_value,
+)
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression, Variable
 
+# Both take the CVXPY expressions `(matrix, offset)`.
+ConstraintsFunction = Callable[["Expression", "Expression"], "Sequence[Constraint] | Constraint"]
+PenaltyFunction = Callable[["Expression", "Expression"], "Expression"]
+
 _MOST_DECADES = 60
-_PROBES = 4
 
 
 @dataclass(frozen=True)
 class Additions:
-    """Functions of the CVXPY expressions `(matrix, offset)`, and a bound on `‖matrix‖₂`."""
+    """What is added to the plain min-max problem. It is false if nothing is.
 
-    constraints: Callable[[Any, Any], Sequence[Any]] | None = None
-    penalty: Callable[[Any, Any], Any] | None = None
+    Attributes:
+        constraints: Gives the constraints on the map.
+        penalty: Gives a term to add to the largest error.
+        max_gain: A bound on the spectral norm of the matrix.
+    """
+
+    constraints: ConstraintsFunction | None = None
+    penalty: PenaltyFunction | None = None
     max_gain: float | None = None
 
     @property
     def custom(self) -> bool:
+        """Whether there is a user's own function, for which we know no scale and no lower bound."""
         return self.constraints is not None or self.penalty is not None
 
     def __bool__(self) -> bool:
         return self.custom or self.max_gain is not None
 
-    def on(
+    def expressions(
         self, matrix: "Expression", offset: "Expression"
     ) -> tuple[list["Constraint"], "Expression"]:
         """The constraints and the penalty for this map, checked. `max_gain` is not among them."""
@@ -45,9 +56,10 @@ class Additions:
         penalty = cp.Constant(0)
         if self.penalty is not None:
             penalty = penalty + self.penalty(matrix, offset)
-        given: Any = [] if self.constraints is None else self.constraints(matrix, offset)
-        constraints = list(given) if isinstance(given, list | tuple) else [given]
-        if not penalty.is_scalar() or not all(isinstance(c, cp.Constraint) for c in constraints):
+        given = [] if self.constraints is None else self.constraints(matrix, offset)
+        items = list(given) if isinstance(given, list | tuple) else [given]
+        constraints = [item for item in items if isinstance(item, cp.Constraint)]
+        if not penalty.is_scalar() or len(constraints) < len(items):
             raise InputError("`constraints` must return CVXPY constraints, and `penalty` a scalar")
         if not cp.Problem(cp.Minimize(penalty), constraints).is_dcp():
             raise InputError("the constraints or the penalty are not convex by CVXPY's rules (DCP)")
@@ -57,9 +69,15 @@ class Additions:
 class SizeProbe:
     """Finds the parts of a map that the additions keep far smaller than the data would.
 
-    It moves one part away from zero, both ways. A move is barred if it breaks a constraint by
-    more than that constraint's constant, or adds more than `error` to the penalty. Terms with
-    other variables cannot be evaluated, and bar nothing. The answer only guides the scaling.
+    It moves one part away from zero, both ways, and evaluates the CVXPY expressions. A move is
+    forbidden if it breaks a constraint by more than that constraint's constant, or adds more than
+    `error` to the penalty. Terms with other variables cannot be evaluated, and forbid nothing.
+    The answer only guides the scaling.
+
+    Args:
+        additions: The constraints and the penalty.
+        shape: (m, N), the shape of the matrix.
+        error: The largest error of a constant map, which is the most that a matrix can save.
     """
 
     def __init__(self, additions: Additions, shape: tuple[int, int], error: float) -> None:
@@ -67,144 +85,55 @@ class SizeProbe:
 
         self._matrix = cp.Variable(shape, value=np.zeros(shape))
         self._offset = cp.Variable(shape[1], value=np.zeros(shape[1]))
-        constraints, penalty = additions.on(self._matrix, self._offset)
-        own = {self._matrix.id, self._offset.id}
-        self._limits: list[tuple[Callable[[], Array], Array]] = []
+        constraints, self._penalty = additions.expressions(self._matrix, self._offset)
+        self._constraint_limits: list[tuple[Constraint, Array]] = []
+        self._penalty_limit: Array | None = None
         with np.errstate(all="ignore"):
             for constraint in constraints:
-                if _is_plain(constraint) and {v.id for v in constraint.variables()} <= own:
-                    limit = _magnitude(constraint)
-                    self._limits.append((partial(_residual, constraint), limit))
-            if {v.id for v in penalty.variables()} <= own and penalty.value is not None:
-                self._limits.append((lambda: _dense(penalty.value), penalty.value + error))
+                if is_entrywise(constraint) and self._can_evaluate(constraint):
+                    # At the zero map, only the constants are left of the two sides.
+                    constant = np.asarray(sum(abs(side) for side in side_values(constraint)))
+                    self._constraint_limits.append((constraint, constant))
+            if self._can_evaluate(self._penalty) and self._penalty.value is not None:
+                self._penalty_limit = dense(self._penalty.value) + error
 
     def row_sizes(self, sizes: Array) -> Array:
-        """`sizes` (m,) of the matrix's rows, each cut by powers of ten until it is not barred."""
+        """`sizes` (m,) of the matrix's rows, each cut by powers of ten until it is allowed."""
         allowed = sizes.copy()
         for row, size in enumerate(sizes):
             direction = np.zeros(self._matrix.shape)
             direction[row] = 1
             for step in size * 0.1 ** np.arange(_MOST_DECADES):
-                if not self._barred(self._matrix, step * direction, strictly=False):
+                # A constraint without a constant, such as `matrix[0] == 0`, tells no size.
+                if not self._forbids(self._matrix, step * direction, zero_limits=False):
                     allowed[row] = step
                     break
         return allowed
 
-    def bars_offset(self, size: float) -> bool:
-        return self._barred(self._offset, np.full(self._offset.shape, size), strictly=True)
+    def forbids_offset(self, size: float) -> bool:
+        """Whether the entries of the offset cannot all be of this size."""
+        return self._forbids(self._offset, np.full(self._offset.shape, size), zero_limits=True)
 
-    def _barred(self, part: "Variable", move: Array, strictly: bool) -> bool:
-        """Constraints without a constant tell no size, so they count only if `strictly`."""
+    def _can_evaluate(self, term: "Constraint | Expression") -> bool:
+        ids = {variable.id for variable in term.variables()}
+        return ids <= {self._matrix.id, self._offset.id}
+
+    def _forbids(self, part: "Variable", move: Array, zero_limits: bool) -> bool:
+        """Whether `move` and `-move` both exceed a limit. A limit of 0 needs `zero_limits`."""
         for value in (move, -move):
-            with _at(part, value), np.errstate(all="ignore"):
-                if not any(
-                    np.any((excess() > limit) & (strictly | (limit != 0)))
-                    for excess, limit in self._limits
-                ):
+            with temporary_value(part, value), np.errstate(all="ignore"):
+                if not self._exceeds_a_limit(zero_limits):
                     return False
         return True
 
+    def _exceeds_a_limit(self, zero_limits: bool) -> bool:
+        def exceeds(value: Array, limit: Array) -> bool:
+            counted = zero_limits | (limit != 0)
+            return bool(np.any((value > limit) & counted))
 
-def violations(
-    constraints: Sequence["Constraint"],
-    draw_move: Callable[["Variable", np.random.Generator], Array],
-) -> Array:
-    """By what fraction of its own scale each constraint is broken, at the variables' values.
-
-    The scale of an entry is the size of its two sides, or the change in them when the variables
-    change by their own size, whichever is larger. So `matrix >= 0` is measured against the matrix.
-    `draw_move` gives such a change of a variable.
-    """
-    rng = np.random.default_rng(0)
-    fractions = np.zeros(len(constraints))
-    step = 1e-3  # small, so that a nonlinear term changes in proportion
-    with np.errstate(all="ignore"):
-        for number, constraint in enumerate(constraints):
-            sides = _sides(constraint)
-            scales = [abs(side) for side in sides]
-            for moved in constraint.variables():
-                for _ in range(_PROBES):
-                    with _at(moved, _dense(moved.value) + step * draw_move(moved, rng)):
-                        changes = zip(scales, sides, _sides(constraint), strict=True)
-                        scales = [np.fmax(s, abs(new - old) / step) for s, old, new in changes]
-            fractions[number] = _broken_fraction(constraint, sides, scales)
-    return fractions
-
-
-def _broken_fraction(constraint: "Constraint", sides: list[Array], scales: list[Array]) -> float:
-    import cvxpy as cp
-
-    tiny = np.finfo(float).tiny
-    if _is_plain(constraint):
-        fraction = _residual(constraint) / (sum(scales) + tiny)
-    elif isinstance(constraint, cp.SOC):
-        lengths = np.linalg.norm(np.atleast_1d(sides[1]), axis=constraint.axis)
-        scale = np.linalg.norm(np.atleast_1d(scales[1]), axis=constraint.axis) + scales[0]
-        fraction = (lengths - sides[0]) / (scale + tiny)
-    elif isinstance(constraint, cp.constraints.PSD):
-        # Scaled to a unit diagonal, so that a block in small units counts like the others.
-        roots = np.sqrt(np.diagonal(scales[0], axis1=-2, axis2=-1))
-        roots = np.where(roots > 0, roots, np.sqrt(scales[0].max()) or 1)
-        scaled = sides[0] / roots[..., None] / roots[..., None, :]
-        fraction = -np.linalg.eigvalsh((scaled + scaled.conj().mT) / 2)
-    elif isinstance(constraint, cp.ExpCone | cp.PowCone3D):
-        return _curved_cone_fraction(constraint, sides, scales)
-    else:
-        fraction = constraint.violation() / (max(scale.max() for scale in scales) + tiny)
-    return float(np.nan_to_num(fraction, nan=np.inf).max(initial=0))
-
-
-def _curved_cone_fraction(cone: "Constraint", sides: list[Array], scales: list[Array]) -> float:
-    """The least power of ten by which x, y and z must move, each in its scale, to be in the cone.
-
-    CVXPY's own residual for these cones is a solve with absolute tolerances.
-    """
-    import cvxpy as cp
-
-    x, y, z = sides
-    for fraction in 10.0 ** np.arange(-14, 1):
-        dx, dy, dz = (fraction * scale for scale in scales)
-        if isinstance(cone, cp.ExpCone):
-            inside = (y + dy >= 0) & ((y + dy) * np.exp((x - dx) / (y + dy + 1e-300)) <= z + dz)
-        else:
-            power = cone.alpha.value  # type: ignore[attr-defined]
-            inside = (x + dx) ** power * (y + dy) ** (1 - power) >= abs(z) - dz
-        if np.all(inside):
-            break
-    return float(fraction)
-
-
-def _is_plain(constraint: "Constraint") -> bool:
-    """Whether it is an equality or an inequality, entry by entry."""
-    from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
-
-    return isinstance(constraint, Equality | Inequality | NonNeg | NonPos | Zero)
-
-
-def _residual(constraint: "Constraint") -> Array:
-    return _dense(constraint.residual)
-
-
-def _magnitude(constraint: "Constraint") -> Array:
-    return np.asarray(sum(abs(side) for side in _sides(constraint)))
-
-
-def _sides(constraint: "Constraint") -> list[Array]:
-    return [_dense(side.value) for side in constraint.args]
-
-
-def _dense(value: Any) -> Array:
-    if value is None:
-        return np.array(np.nan)
-    return value.toarray() if hasattr(value, "toarray") else np.asarray(value)
-
-
-@contextmanager
-def _at(variable: "Variable", value: Array) -> Iterator[None]:
-    """Give the variable a value for a while, even one that its attributes exclude."""
-    before = variable.value
-    variable.save_value(value)
-    try:
-        yield
-    finally:
-        variable.save_value(before)
+        for constraint, limit in self._constraint_limits:
+            if exceeds(dense(constraint.residual), limit):
+                return True
+        if self._penalty_limit is None:
+            return False
+        return exceeds(dense(self._penalty.value), self._penalty_limit)

@@ -12,16 +12,24 @@ from cvxrecover._blocks import blocks, squared_rows
 from cvxrecover._checks import Array
 from cvxrecover.solvers.problem import Problem, Whitening
 
+_BLOCK_ROWS = 4096
+# Additions can raise the error far above that of the start. So the scale of the errors is at
+# least this fraction of the error of a constant map.
+_LEAST_SCALE = 1e-2
 
-def open_problem(problem: Problem) -> Problem:
+
+def around_least_squares(problem: Problem) -> Problem:
     """`problem` scaled for additions, which can move the optimum far from least squares."""
     error = problem.scale * float(np.sqrt(problem.least_squares_errors.max()))
-    scale = max(error, 1e-2 * target_range(problem))
+    scale = max(error, _LEAST_SCALE * target_range(problem))
     return replace(problem.with_every_direction(), scale=scale)
 
 
 def target_range(problem: Problem) -> float:
-    """The largest error of a constant map, to a factor of two; of constant targets, their size."""
+    """The largest error of the best constant map, to a factor of two.
+
+    If the targets are constant, it is their size instead, so that it is never 0.
+    """
     first = problem.targets[0]
     largest = np.sqrt(squared_rows(problem.targets - first).max())
     return float(largest or np.linalg.norm(first) or 1)
@@ -38,7 +46,7 @@ def natural_sizes(problem: Problem) -> Array:
     return target_range(problem) / variation
 
 
-def confined_problem(problem: Problem, sizes: Array, small_offset: bool) -> Problem:
+def around_ridge(problem: Problem, sizes: Array, small_offset: bool) -> Problem:
     """The same problem in variables for a matrix whose rows have the `sizes` (m,) at most.
 
     Ridge regression takes the place of least squares, for the start and for the whitening. With
@@ -49,18 +57,19 @@ def confined_problem(problem: Problem, sizes: Array, small_offset: bool) -> Prob
     base = np.zeros(problem.targets.shape[1]) if small_offset else problem.targets.mean(axis=0)
     error = target_range(problem)
 
-    # QR of the readings over a unit matrix, in units where those sizes and that error are 1.
+    # Ridge regression by QR of the readings stacked on a unit matrix, in units where those sizes
+    # and that error are 1. `projected` is Qᵀ times the targets.
     factor = np.eye(width)
     projected = np.zeros((width, len(base)))
-    for rows in blocks(count, 4096):
+    for rows in blocks(count, _BLOCK_ROWS):
         design = (problem.readings[rows] - centre) * (sizes / error / np.sqrt(count))
-        axes, factor = np.linalg.qr(np.vstack([factor, design]))
+        basis, factor = np.linalg.qr(np.vstack([factor, design]))
         targets = (problem.targets[rows] - base) / np.sqrt(count)
-        projected = axes.T @ np.vstack([projected, targets])
+        projected = basis.T @ np.vstack([projected, targets])
     transform = (sizes / error)[:, None] * np.linalg.inv(factor)
 
-    whitening = Whitening(centre, transform, transform[:, :0])
+    whitening = Whitening(centre, transform, constant_directions=np.empty((width, 0)))
     fit = np.vstack([base - problem.targets[0], projected])
-    confined = replace(problem, whitening=whitening, fit=fit, scale=1.0)
-    largest = float(np.sqrt(confined.least_squares_errors.max()))
-    return replace(confined, scale=max(largest, 1e-2 * error))
+    unscaled = replace(problem, whitening=whitening, fit=fit, scale=1.0)
+    largest = float(np.sqrt(unscaled.least_squares_errors.max()))
+    return replace(unscaled, scale=max(largest, _LEAST_SCALE * error))
