@@ -16,10 +16,8 @@ def data():
 
 
 def plain(readings, targets, constraints=lambda m, b: [], penalty=lambda m, b: 0):
-    matrix, offset = (
-        cp.Variable((readings.shape[1], targets.shape[1])),
-        cp.Variable(targets.shape[1]),
-    )
+    matrix = cp.Variable((readings.shape[1], targets.shape[1]))
+    offset = cp.Variable(targets.shape[1])
     errors = [cp.norm(u - w @ matrix - offset) for w, u in zip(readings, targets, strict=True)]
     objective = cp.Minimize(cp.max(cp.hstack(errors)) + penalty(matrix, offset))
     return cp.Problem(objective, constraints(matrix, offset)).solve(solver="CLARABEL")
@@ -85,14 +83,19 @@ def test_bad_additions(data, addition, cause):
 
 def robust_sdp(snapshots, functionals, noise, model_error=0.0):
     """By the S-lemma, `|r - η G| ≤ t` for all `|η| ≤ 1` is one matrix inequality."""
-    (count, size), k = functionals.shape, len(noise)
-    matrix, offset, level = cp.Variable((count, size)), cp.Variable((1, size)), cp.Variable()
-    response, constraints = noise @ matrix, []
+    count, size = functionals.shape
+    k = len(noise)
+    matrix = cp.Variable((count, size))
+    offset = cp.Variable((1, size))
+    level = cp.Variable()
+    response = noise @ matrix
+    constraints = []
     for u in snapshots:
-        share, residual = cp.Variable(), u[None] - (functionals @ u)[None] @ matrix - offset
+        multiplier = cp.Variable()
+        residual = u[None] - (functionals @ u)[None] @ matrix - offset
         block = [
-            [(level - share) * np.eye(1), np.zeros((1, k)), residual],
-            [np.zeros((k, 1)), share * np.eye(k), response],
+            [(level - multiplier) * np.eye(1), np.zeros((1, k)), residual],
+            [np.zeros((k, 1)), multiplier * np.eye(k), response],
             [residual.T, response.T, level * np.eye(size)],
         ]
         constraints.append(cp.bmat(block) >> 0)
@@ -115,43 +118,39 @@ def robust_sdp(snapshots, functionals, noise, model_error=0.0):
 )
 def test_robust_optimum_matches_the_sdp(seed, noise, model_error):
     rng = np.random.default_rng(seed)
-    snapshots, functionals = (
-        np.tanh(rng.normal(size=(25, 2)) @ rng.normal(size=(2, 6))),
-        rng.normal(size=(3, 6)),
-    )
+    snapshots = np.tanh(rng.normal(size=(25, 2)) @ rng.normal(size=(2, 6)))
+    functionals = rng.normal(size=(3, 6))
     root = (
         np.linalg.cholesky(noise).T if np.ndim(noise) == 2 else np.diag(np.broadcast_to(noise, 3))
     )
     recovery = cr.fit(
         snapshots, functionals, method="worst-case", noise=noise, model_error=model_error
     )
-    optimum, proof = (
-        robust_sdp(snapshots, functionals, np.sqrt(3) * root, model_error),
-        recovery.certificate,
-    )
+    optimum = robust_sdp(snapshots, functionals, np.sqrt(3) * root, model_error)
+    proof = recovery.certificate
     assert proof.lower * (1 - 1e-6) <= optimum <= proof.upper * (1 + 1e-6)
     assert proof.upper == pytest.approx(optimum, rel=1e-3)
 
     # Climb on the spheres of noises and model errors, from random starts, through `predict` alone.
     states = np.repeat(snapshots, 20, axis=0)
-    eta, bias = rng.normal(size=(len(states), 3)), rng.normal(size=states.shape)
+    eta = rng.normal(size=(len(states), 3))
+    bias = rng.normal(size=states.shape)
     matrix = recovery.affine_map()[0]
     for _ in range(100):
         eta, bias = (v / (np.linalg.norm(v, axis=1, keepdims=True) + 1e-300) for v in (eta, bias))
         truth = states + model_error * bias
         errors = recovery.predict(truth @ functionals.T + np.sqrt(3) * eta @ root) - truth
         assert np.linalg.norm(errors, axis=1).max() <= proof.upper * (1 + 1e-12)
-        eta, bias = errors @ (root @ matrix).T, errors @ (functionals.T @ matrix - np.eye(6)).T
+        eta = errors @ (root @ matrix).T
+        bias = errors @ (functionals.T @ matrix - np.eye(6)).T
     if not model_error:
         assert np.linalg.norm(errors, axis=1).max() == pytest.approx(proof.upper, rel=1e-4)
 
 
 def test_the_papers_ball_is_noise_of_the_representers_covariance():
     rng = np.random.default_rng(6)
-    snapshots, functionals = (
-        np.sin(rng.normal(size=(20, 2)) @ rng.normal(size=(2, 5))),
-        rng.normal(size=(2, 5)),
-    )
+    snapshots = np.sin(rng.normal(size=(20, 2)) @ rng.normal(size=(2, 5)))
+    functionals = rng.normal(size=(2, 5))
     in_w = np.linalg.qr(functionals.T)[0].T
     proof = cr.fit(snapshots, functionals, method="worst-case", noise_ball=0.2).certificate
     assert proof.upper == pytest.approx(
@@ -186,7 +185,8 @@ def test_a_map_found_without_the_cones_is_still_certified(data):
     program = cr.cone_program(readings, targets)
     misfit = targets - readings @ program.matrix - cp.vstack([program.offset] * len(targets))
     cp.Problem(cp.Minimize(cp.sum_squares(misfit))).solve(solver="CLARABEL")
-    solution, errors = program.solution(), np.linalg.norm(misfit.value, axis=1)
+    solution = program.solution()
+    errors = np.linalg.norm(misfit.value, axis=1)
     assert solution.upper == pytest.approx(errors.max())
     assert solution.lower == pytest.approx(np.sqrt(np.mean(errors**2)))
 

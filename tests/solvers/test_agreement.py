@@ -34,7 +34,8 @@ def lattice(rng):
 
 
 def all_active(rng):
-    readings, directions = rng.normal(size=(40, 3)), rng.normal(size=(40, 5))
+    readings = rng.normal(size=(40, 3))
+    directions = rng.normal(size=(40, 5))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     # One pair of opposite points counts twice, or least squares would be optimal already.
     readings = np.vstack([readings, readings, readings[:7]])
@@ -89,9 +90,9 @@ SHAPES = {
 
 
 def weighted_least_squares(readings, targets, weights):
-    spread = readings.std(axis=0)
-    varying = spread > 1e-12 * abs(readings).max(axis=0)
-    scaled = (readings - readings.mean(axis=0))[:, varying] / spread[varying]
+    deviations = readings.std(axis=0)
+    varying = deviations > 1e-12 * abs(readings).max(axis=0)
+    scaled = (readings - readings.mean(axis=0))[:, varying] / deviations[varying]
     design = np.sqrt(weights)[:, None] * np.column_stack([np.ones(len(scaled)), scaled])
     goal = np.sqrt(weights)[:, None] * (targets - targets.mean(axis=0))
     return np.linalg.norm(goal - design @ np.linalg.lstsq(design, goal, rcond=1e-13)[0])
