@@ -160,5 +160,5 @@ class _Contest:
     ) -> _Candidate:
         self._settings.tell(f"cross-validating {label}")
         errors = self._instability.errors(final, fold_maps)
-        errors = errors + self._perturbation.addition(final.matrix)
+        errors = errors + self._perturbation.model_error_term(final.matrix)
         return _Candidate(label, final, fold_maps, errors)

@@ -11,8 +11,9 @@ from cvxrecover.methods.base import FitResult
 from cvxrecover.solvers.certificate import Certificate, relative_gap
 from cvxrecover.solvers.choice import FASTEST
 from cvxrecover.solvers.constrained.additions import Additions
-from cvxrecover.solvers.minimax import shortfall, solve
-from cvxrecover.solvers.robust import Perturbation, solve_robust
+from cvxrecover.solvers.minimax import open_gap_warning, solve
+from cvxrecover.solvers.perturbation import Perturbation
+from cvxrecover.solvers.robust import solve_robust
 from cvxrecover.solvers.solution import Solution
 from cvxrecover.solvers.state import Progress, SolverState
 from cvxrecover.training.data import ReducedData
@@ -54,7 +55,7 @@ def fit_minimax(data: ReducedData, settings: Settings, max_gain: float | None = 
         notes.append("both bound the sum of that error and the most that the model error can add")
     caveats = []
     if certificate.gap > tol and not solution.converged:
-        caveats.append(shortfall(solution.solver, certificate.gap, state))
+        caveats.append(open_gap_warning(solution.solver, certificate.gap, state))
     elif certificate.gap > tol:
         notes.append("the gap is mostly what lies outside the reduced space, or rounding")
     if settings.perturbed and solver not in ("auto", FASTEST):
@@ -84,7 +85,7 @@ def worst_errors(affine: AffineMap, data: ReducedData, settings: Settings) -> Ar
         residuals = data.coordinates[rows] - affine(data.readings[rows])
         inside_basis.append(perturbation.errors(residuals, affine.matrix))
     with_noise = np.hypot(np.concatenate(inside_basis), data.projection_errors)
-    return with_noise + perturbation.addition(affine.matrix)
+    return with_noise + perturbation.model_error_term(affine.matrix)
 
 
 def perturbation_of(data: ReducedData, settings: Settings) -> Perturbation:

@@ -14,7 +14,8 @@ from cvxrecover.placement.exchange import exchange
 from cvxrecover.placement.posterior import Posterior
 from cvxrecover.placement.rules import Rules
 from cvxrecover.solvers.minimax import solve
-from cvxrecover.solvers.robust import Perturbation, solve_robust
+from cvxrecover.solvers.perturbation import Perturbation
+from cvxrecover.solvers.robust import solve_robust
 from cvxrecover.solvers.state import SolverState
 
 # A set is worth solving for only if its squared error may be lower by this factor.

@@ -106,7 +106,7 @@ def solve_minimax(
         reason = _stop_reason(state)
         warn(f"{solution.solver} stopped at {reason} and did not converge: {solution.note}")
     elif not solution.converged:
-        warn(shortfall(solution.solver, solution.gap, state))
+        warn(open_gap_warning(solution.solver, solution.gap, state))
     return solution
 
 
@@ -135,7 +135,7 @@ def cone_program(readings: ArrayLike, targets: ArrayLike) -> ConeProgram:
     return ConeProgram(around_least_squares(Problem.of(readings, targets)))
 
 
-def shortfall(solver: str, gap: float, state: SolverState) -> str:
+def open_gap_warning(solver: str, gap: float, state: SolverState) -> str:
     """The warning for a solve that ended with its `gap` above the tolerance."""
     return (
         f"{solver} stopped at {_stop_reason(state)} with a gap of {gap:.2g}, above the tolerance "

@@ -31,7 +31,7 @@ class Perturbation:
         """Each snapshot's largest error (J,) under the noise, from its residual without noise."""
         return np.sqrt(worst_noise(residuals, self.noise @ matrix).squared_errors)
 
-    def addition(self, matrix: Array) -> float:
+    def model_error_term(self, matrix: Array) -> float:
         """`δ ‖I - A P_W‖`, the most that the model error adds to any snapshot's error."""
         if not self.model_error or self.functionals is None:
             return 0.0

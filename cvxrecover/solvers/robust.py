@@ -179,7 +179,7 @@ def _exact_objective(
     for rows in blocks(len(problem), _BLOCK_ROWS):
         design, targets = problem.rows(rows)
         errors[rows] = perturbation.errors(targets - design @ correction, matrix / problem.scale)
-    value = errors.max() + perturbation.addition(matrix) / problem.scale
+    value = errors.max() + perturbation.model_error_term(matrix) / problem.scale
     return float(value), errors
 
 
