@@ -74,6 +74,25 @@ def test_altered_files_are_refused(model, change, cause):
         cr.load(model[1])
 
 
+def test_a_field_of_a_later_release_asks_for_an_upgrade(model):
+    rewritten(model[1], lambda header, arrays: header["model"]["fields"].update(history=8))
+    with pytest.raises(cr.InputError, match="'history'.*upgrade") as refusal:
+        cr.load(model[1])
+    assert refusal.value.code == "upgrade" and "damaged" not in str(refusal.value)
+
+
+def test_a_long_series_of_format_1_is_validated_again():
+    """Its stored bound comes from the first folds, before the lively part of the series."""
+    path = FIXTURES / "models_v1" / "long_series.npz"
+    with np.load(path) as stored:
+        old_errors = np.linalg.norm(stored["model._trained.fit.calibration.residuals"], axis=1)
+    recovery = cr.load(path)
+    assert len(old_errors) < len(recovery.held_out_errors.errors) == 2600
+    # The unread value is normal, with deviation 1 in four fifths of the series and 5 in the rest.
+    assert np.quantile(old_errors, 0.95) < 2.1
+    assert recovery.error_bound() > 5 * 1.15 * 0.9
+
+
 def test_damaged_and_foreign_files_are_refused(model):
     path = model[1]
     data = path.read_bytes()
