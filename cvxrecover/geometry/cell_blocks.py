@@ -33,6 +33,7 @@ _CORNERS: dict[str, list[tuple[int, ...]]] = {
 _CUBE_EDGES = "01 12 23 30 45 56 67 74 04 15 26 37"
 _WEDGE_EDGES = "01 12 20 34 45 53 03 14 25"
 _WEDGE_FACES = "0143 1254 2035"
+# For each kind, its element in scikit-fem and its further nodes.
 _ELEMENTS = {
     "line": (skfem.ElementLineP1, ""),
     "line3": (skfem.ElementLineP2, "01"),
@@ -47,6 +48,7 @@ _ELEMENTS = {
     "hexahedron20": (skfem.ElementHexS2, _CUBE_EDGES),
     "hexahedron27": (skfem.ElementHex2, f"{_CUBE_EDGES} 0374 1265 0154 3267 0123 4567 01234567"),
 }
+# These kinds are treated as hexahedra in which some corners coincide.
 _COLLAPSED_CUBES = {"wedge": [0, 1, 2, 2, 3, 4, 5, 5], "pyramid": [0, 1, 2, 3, 4, 4, 4, 4]}
 
 
@@ -72,7 +74,7 @@ def block_of_cells(points: Array, kind: str, cells: Array) -> CellBlock:
         cells = cells[:, _COLLAPSED_CUBES[kind]]
         kind = "hexahedron"
     basis, rule = _reference_cell(kind)
-    return CellBlock(kind.rstrip("0123456789"), rule, basis, cells, basis, cells, points)
+    return CellBlock(_shape_of(kind), rule, basis, cells, basis, cells, points)
 
 
 def block_of_elements(elements: Elements) -> CellBlock:
@@ -97,25 +99,44 @@ def _reference_cell(kind: str) -> tuple[Basis, tuple[Array, Array]]:
     """The shape functions in VTK's order, and a quadrature rule."""
     if kind in ("wedge15", "wedge18"):
         full = LagrangeBasis("wedge", 2, _nodes("wedge", f"{_WEDGE_EDGES} {_WEDGE_FACES}"))
-        return full if kind == "wedge18" else partial(_wedge15, full), quadrature("wedge", 5)
-    make, centres = _ELEMENTS[kind]
-    element = make()
-    numbers = cKDTree(element.doflocs).query(_nodes(kind.rstrip("0123456789"), centres))[1]
+        wedge_basis = full if kind == "wedge18" else partial(_wedge15, full)
+        return wedge_basis, quadrature("wedge", _quadrature_degree(kind))
+    element_class, centres = _ELEMENTS[kind]
+    element = element_class()
+    # scikit-fem has another order of the nodes, so match them by their places.
+    _, numbers = cKDTree(element.doflocs).query(_nodes(_shape_of(kind), centres))
 
     def basis(places: Array) -> tuple[Array, Array]:
-        values, gradients = zip(*(element.lbasis(places.T, i) for i in numbers), strict=True)
-        return np.array(values).T, np.array(gradients).transpose(2, 0, 1)
+        functions = [element.lbasis(places.T, number) for number in numbers]
+        values = np.array([value for value, _ in functions])
+        gradients = np.array([gradient for _, gradient in functions])
+        return values.T, gradients.transpose(2, 0, 1)
 
-    order = 5 if kind[-1].isdigit() else 4 if kind == "hexahedron" else 2
-    places, weights = get_quadrature(element.refdom, order)
+    places, weights = get_quadrature(element.refdom, _quadrature_degree(kind))
     return basis, (places.T, weights)
+
+
+def _shape_of(kind: str) -> str:
+    """A kind's name without its number of nodes, which only kinds of second order have."""
+    return kind.rstrip("0123456789")
+
+
+def _quadrature_degree(kind: str) -> int:
+    """The degree of the rule: enough for the mass matrix of a cell with an affine map."""
+    if kind != _shape_of(kind):
+        return 5
+    return 4 if kind == "hexahedron" else 2
 
 
 def _nodes(shape: str, centres: str) -> Array:
     """The reference corners, and then the centre of each group of corners in `centres`."""
     corners = np.array(_CORNERS[shape], float)
-    further = [corners[list(map(int, group))].mean(axis=0) for group in centres.split()]
+    further = [corners[_corner_numbers(group)].mean(axis=0) for group in centres.split()]
     return np.array([*corners, *further])
+
+
+def _corner_numbers(group: str) -> list[int]:
+    return [int(digit) for digit in group]
 
 
 def _wedge15(full: LagrangeBasis, places: Array) -> tuple[Array, Array]:
@@ -124,9 +145,10 @@ def _wedge15(full: LagrangeBasis, places: Array) -> tuple[Array, Array]:
     At the centre of such a quad, the value is half the sum over the middles of its edges minus a
     quarter of the sum over its corners.
     """
+    # Nodes 0 to 5 are the corners, 6 to 14 the middles of the edges, and 15 to 17 the centres.
     from_15 = np.eye(18, 15)
     for centre, face in enumerate(_WEDGE_FACES.split(), 15):
-        from_15[centre, list(map(int, face))] = -1 / 4
+        from_15[centre, _corner_numbers(face)] = -1 / 4
         for middle, edge in enumerate(_WEDGE_EDGES.split(), 6):
             if set(edge) <= set(face):
                 from_15[centre, middle] = 1 / 2

@@ -9,7 +9,10 @@ from cvxrecover._checks import Array
 from cvxrecover._records import record
 from cvxrecover.geometry.lagrange import SIMPLICES, LagrangeBasis, dimension_of
 
-_VTK_CORNERS = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+# The corners of the unit cube in VTK's order. Those of a square and of a line come first.
+VTK_CORNERS = np.array(
+    [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]]
+)
 
 
 @record("elements")
@@ -37,16 +40,18 @@ def first_order_tiles(shape: str, nodes: Array) -> Array:
     """
     dimension = dimension_of(shape)
     degree = int(nodes.max())
-    if len(SIMPLICES[shape]) > 1:
-        patterns = [_VTK_CORNERS[: 2**dimension, :dimension]]
+    is_box = len(SIMPLICES[shape]) > 1
+    if is_box:
+        patterns = [VTK_CORNERS[: 2**dimension, :dimension]]
     else:  # Freudenthal's tiling: in summed coordinates, paths along the edges of unit cubes
         nodes = np.cumsum(nodes[:, ::-1], axis=1)
         steps = np.vstack([np.zeros(dimension, dtype=int), np.tri(dimension, dtype=int)])
         patterns = [steps[:, axes] for axes in permutations(range(dimension))]
     node_at = {tuple(place): node for node, place in enumerate(nodes)}
-    tiles = [
-        [node_at.get(tuple(place), -1) for place in pattern + origin]
-        for origin in np.ndindex((degree,) * dimension)
-        for pattern in patterns
-    ]
-    return np.array([tile for tile in tiles if -1 not in tile])
+    tiles = []
+    for origin in np.ndindex((degree,) * dimension):
+        for pattern in patterns:
+            corners = [tuple(place) for place in pattern + origin]
+            if all(corner in node_at for corner in corners):  # else it is outside the simplex
+                tiles.append([node_at[corner] for corner in corners])
+    return np.array(tiles)

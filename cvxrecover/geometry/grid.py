@@ -8,68 +8,51 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from cvxrecover._checks import Array, real_array, require_finite
+from cvxrecover._checks import Array
 from cvxrecover._records import record
 from cvxrecover.errors import InputError
-from cvxrecover.geometry.mesh import Mesh, nearest_sites
+from cvxrecover.geometry.axis import (
+    ROLE_COLUMNS,
+    Axis,
+    cell_widths,
+    interpolation_weights,
+    rising_sites,
+    role_of,
+)
+from cvxrecover.geometry.clouds import nearest_sites
+from cvxrecover.geometry.elements import VTK_CORNERS
+from cvxrecover.geometry.mesh import Mesh
 
-_PLACES = {"longitude": 0, "x": 0, "latitude": 1, "y": 1, "z": 2}
-_CUBE = [(z, y, x) for z in (0, 1) for y, x in ((0, 0), (0, 1), (1, 1), (1, 0))]
-_SPELLINGS = {"lon": "longitude", "long": "longitude", "lng": "longitude", "lat": "latitude"}
+__all__ = ["Axis", "Grid", "role_of"]
 
-
-def role_of(name: str) -> str:
-    """What a coordinate's name says it is: "x", "y", "z", "longitude", "latitude" or ""."""
-    word = _SPELLINGS.get(name.casefold(), name.casefold())
-    return word if word in _PLACES else ""
-
-
-@record("axis")
-@dataclass(frozen=True, eq=False)
-class Axis:
-    """A coordinate. `role` is as from `role_of`; `bounds` (k, 2) are the ends of each cell."""
-
-    name: str
-    values: Array
-    units: str = ""
-    role: str = ""
-    bounds: Array | None = None
-
-    def __post_init__(self) -> None:
-        values = real_array(self.values, f"the coordinate {self.name}")
-        require_finite(values.ravel(), f"the coordinate {self.name}")
-        object.__setattr__(self, "values", values)
-
-    @property
-    def line(self) -> Array:
-        """The values, with longitudes made continuous across the date line."""
-        return np.unwrap(self.values, period=360) if self.role == "longitude" else self.values
-
-    def cells(self, centred: bool) -> Array:
-        """(k, 2): how far each cell reaches below and above its value."""
-        line = self.line
-        if self.bounds is not None:
-            return np.abs(np.sort(self.bounds, axis=1) - self.values[:, None])
-        if len(line) == 1:
-            return np.full((1, 2), 0.5)
-        order = np.argsort(line)
-        steps = np.diff(line[order])
-        ends = steps[[0, -1]] * centred
-        below, above = np.r_[ends[0], steps], np.r_[steps, ends[1]]
-        if len(steps) > 2:  # a step far longer than both its neighbours is a band left out
-            gap = 1 + np.flatnonzero(steps[1:-1] > 8 * np.maximum(steps[:-2], steps[2:]))
-            above[gap], below[gap + 1] = steps[gap - 1], steps[gap + 1]
-        return np.column_stack([below, above])[np.argsort(order)] / 2
+_CELL_KIND_BY_DIMENSION = {1: "line", 2: "quad", 3: "hexahedron"}
+# A flat cell of a curvilinear grid gets this fraction of the largest size, so that it has a weight.
+_SMALLEST_CELL = 1e-6
 
 
 @record("grid")
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
-    """Sites in C order over `axes`. With `centred`, the outer cells reach beyond the outer sites.
+    """A structured grid, whose P sites are numbered in C order over its axes.
 
-    Positions are (x, y, z) or (longitude, latitude, z) by the axes' roles; without roles the last
-    axis is x. A curvilinear grid or a list of stations has its true coordinates in `curved`, each
-    of the grid's shape. Areas on the sphere are in square degrees at the equator.
+    Positions are (x, y, z) or (longitude, latitude, z), by the axes' roles. Without roles, the last
+    axis is x. Areas on the sphere are in square degrees at the equator.
+
+    The methods take a `location` as those of `Mesh` do. It has no effect, since each site is both a
+    point and a cell.
+
+    Attributes:
+        axes: One coordinate for each dimension of the array of values.
+        centred: Whether the outer cells reach beyond the outer sites.
+        curved: The true coordinates of a curvilinear grid or of a list of stations, each of the
+            grid's shape. Empty for other grids.
+
+    Example:
+        >>> grid = Grid((Axis("y", np.array([0, 10])), Axis("x", np.array([0, 1, 2]))))
+        >>> grid.shape
+        (2, 3)
+        >>> grid.sites()[4]
+        array([ 1., 10.])
     """
 
     axes: tuple[Axis, ...]
@@ -78,151 +61,237 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of sites along each axis."""
         return tuple(len(axis.values) for axis in self.axes)
 
     @property
     def directions(self) -> tuple[Axis, ...]:
-        """The coordinates in the order of a position."""
+        """The coordinates, in the order in which a position has them."""
         if self.curved:
             return self.curved
-        placed = {_PLACES[axis.role]: axis for axis in self.axes if axis.role}
-        others = [axis for axis in reversed(self.axes) if axis not in placed.values()]
-        slots = range(max(3, len(self.axes)))
-        return tuple(placed.get(i) or others.pop(0) for i in slots if i in placed or others)
+        by_column = {ROLE_COLUMNS[axis.role]: axis for axis in self.axes if axis.role}
+        others = [axis for axis in self.axes if axis not in by_column.values()]
+        directions = []
+        for column in range(max(3, len(self.axes))):
+            if column in by_column:
+                directions.append(by_column[column])
+            elif others:  # they fill the free columns, the last axis first
+                directions.append(others.pop())
+        return tuple(directions)
 
     def count(self, location: str = "point") -> int:
+        """P, the number of sites."""
         return math.prod(self.shape)
 
     def sites(self, location: str = "point") -> Array:
+        """The position (P, d) of each site."""
         if self.curved:
             return np.column_stack([axis.values.ravel() for axis in self.curved])
-        return np.column_stack([self._spread(axis, axis.values) for axis in self.directions])
+        return np.column_stack([self._at_sites(axis, axis.values) for axis in self.directions])
 
     def mass(self, location: str = "point") -> sparse.csr_array:
-        """The diagonal matrix of the cells' sizes."""
+        """The mass matrix M, with `u @ M @ v` = ∫ u v.
+
+        Returns:
+            The diagonal matrix (P, P) of the cells' sizes.
+
+        Example:
+            >>> Grid((Axis("x", np.array([0, 2, 6])),), centred=False).mass().diagonal()
+            array([1., 3., 2.])
+        """
         if self.curved:
-            return sparse.csr_array(sparse.diags_array(self._curved_sizes()))
-        sizes = reduce(np.multiply.outer, [self._widths(axis) for axis in self.axes])
-        return sparse.csr_array(sparse.diags_array(sizes.ravel()))
+            sizes = self._curved_cell_sizes()
+        else:
+            widths = [cell_widths(axis, self.centred) for axis in self.axes]
+            sizes = reduce(np.multiply.outer, widths).ravel()
+        return sparse.csr_array(sparse.diags_array(sizes))
 
     def stiffness(self, location: str = "point") -> sparse.csr_array:
-        """The matrix of ∫ ∇u·∇v, by differences between neighbours."""
+        """The stiffness matrix A, with `u @ A @ v` = ∫ ∇u·∇v, by differences between neighbours.
+
+        Returns:
+            The matrix (P, P).
+
+        Raises:
+            InputError: If the grid is curvilinear.
+
+        Example:
+            A slope of 2 over a length of 3 gives 2² · 3.
+
+            >>> x = np.array([0.0, 1.0, 3.0])
+            >>> print(round(2 * x @ Grid((Axis("x", x),)).stiffness() @ (2 * x), 6))
+            12.0
+        """
         if self.curved:
             raise InputError("h1 needs a grid with one coordinate per axis; use l2")
-        sizes, numbers = self.mass().diagonal(), np.arange(self.count()).reshape(self.shape)
-        total = sparse.csr_array((self.count(),) * 2)
-        for along, axis in enumerate(self.axes):
-            order, line = self._chain(axis)
-            low, high = (numbers.take(ends, along).ravel() for ends in (order[:-1], order[1:]))
-            place = np.unravel_index(low, self.shape)[along]
-            steps = np.zeros(len(axis.values))
-            steps[order[:-1]] = np.diff(line)
-            face = sizes[low] / self._widths(axis)[place]
-            for other in self.axes:
-                if (axis.role, other.role) == ("longitude", "latitude"):
-                    squeeze = self._widths(other) / other.cells(self.centred).sum(1)
-                    face = face / self._spread(other, squeeze)[low] ** 2
-            if axis.role == "latitude":
-                face = face * np.cos(np.radians(axis.values[place] + steps[place] / 2))
-            identity = sparse.eye_array(self.count(), format="csr")
-            difference = identity[high] - identity[low]
-            weights = np.divide(face, steps[place], out=np.zeros(len(low)), where=steps[place] > 0)
-            total = total + difference.T @ sparse.diags_array(weights) @ difference
+        cell_sizes = self.mass().diagonal()
+        total = sparse.csr_array((self.count(), self.count()))
+        for dimension in range(len(self.axes)):
+            total = total + self._stiffness_along(dimension, cell_sizes)
         return sparse.csr_array(total)
 
     def distances(self, position: Array, location: str = "point") -> Array:
-        """From each site to `position`; on the sphere, in degrees of arc."""
-        both = self.embedded(np.vstack([position, self.sites()]))
-        return np.linalg.norm(both[1:] - both[0], axis=1)
+        """The distance (P,) of each site from `position` (d,), as measured in `embedded`."""
+        places = self.embedded(np.vstack([position, self.sites()]))
+        return np.linalg.norm(places[1:] - places[0], axis=1)
 
     def probes(self, positions: Array, location: str = "point") -> sparse.csr_array:
-        """Rows that interpolate linearly along each axis; a row is empty outside the grid."""
+        """The matrix that takes a field to its values at some positions.
+
+        It interpolates linearly along each axis. On a curvilinear grid it reads the nearest site.
+
+        Args:
+            positions: The positions (m, d).
+            location: Has no effect.
+
+        Returns:
+            The matrix (m, P). The row of a position outside the grid is empty.
+
+        Example:
+            >>> grid = Grid((Axis("x", np.array([0, 1, 2])),))
+            >>> grid.probes(np.array([[0.25], [7.0]])).toarray()
+            array([[0.75, 0.25, 0.  ],
+                   [0.  , 0.  , 0.  ]])
+        """
         if self.curved:
-            sites, places = self.embedded(self.sites()), self.embedded(positions)
-            return nearest_sites(sites, places, quietly=len(self.axes) > 1)
-        brackets = [
-            self._bracket(axis, positions[:, self.directions.index(axis)]) for axis in self.axes
-        ]
+            sites = self.embedded(self.sites())
+            # Every place lies in some cell of a grid, but not at one of a list of stations.
+            has_cells = len(self.axes) > 1
+            return nearest_sites(sites, self.embedded(positions), quietly=has_cells)
+        sides = []
+        for axis in self.axes:
+            wanted = positions[:, self.directions.index(axis)]
+            sides.append(interpolation_weights(axis, self.centred, wanted))
         shape = (len(positions), self.count())
-        rows = sparse.csr_array(shape)
-        for corner in itertools.product(*brackets):
-            ends, weights = zip(*corner, strict=True)
-            where = (np.arange(len(positions)), np.ravel_multi_index(ends, self.shape))
-            rows = rows + sparse.csr_array((np.prod(weights, axis=0), where), shape=shape)
-        rows.eliminate_zeros()
-        return rows
+        rows = np.arange(len(positions))
+        matrix = sparse.csr_array(shape)
+        # Each corner of the box around a position takes one side on each axis.
+        for corner in itertools.product(*sides):
+            indices, factors = zip(*corner, strict=True)
+            columns = np.ravel_multi_index(indices, self.shape)
+            weights = np.prod(factors, axis=0)
+            matrix = matrix + sparse.csr_array((weights, (rows, columns)), shape=shape)
+        matrix.eliminate_zeros()
+        return matrix
 
     def as_mesh(self) -> Mesh:
-        """The same sites as the points of lines, quads or hexahedra."""
-        sites = self.sites()
-        varying = np.ptp(sites, axis=0) > 0
-        sites = sites[:, varying] if sites.shape[1] > 3 else sites
-        numbers = np.arange(self.count()).reshape(self.shape).squeeze()
-        if not 1 <= numbers.ndim <= 3 or (self.curved and numbers.ndim == 1):
-            return Mesh(sites)
-        kind = ("line", "quad", "hexahedron")[numbers.ndim - 1]
-        corners = [corner[-numbers.ndim :] for corner in _CUBE[: 2**numbers.ndim]]
-        ends = (slice(None, -1), slice(1, None))
-        nodes = [numbers[tuple(ends[i] for i in corner)].ravel() for corner in corners]
-        return Mesh(sites, {kind: np.column_stack(nodes)})
+        """The grid as a mesh.
 
-    def _spread(self, axis: Axis, values: Array) -> Array:
+        Returns:
+            The same sites, as the points of lines, quads or hexahedra. A list of stations, a single
+            site and a grid of more than three dimensions get no cells.
+
+        Example:
+            >>> Grid((Axis("y", np.array([0, 10])), Axis("x", np.array([0, 1, 2])))).as_mesh()
+            Mesh(6 points in 2-D, 2 quad)
+        """
+        points = self.sites()
+        if points.shape[1] > 3:
+            varying = np.ptp(points, axis=0) > 0
+            points = points[:, varying]
+        numbers = self._site_numbers().squeeze()
+        dimension = numbers.ndim
+        is_list_of_stations = bool(self.curved) and dimension == 1
+        if is_list_of_stations or dimension not in _CELL_KIND_BY_DIMENSION:
+            return Mesh(points)
+        # Along an axis, the cells' lower corners are all sites but the last, and so on.
+        ends = (slice(None, -1), slice(1, None))
+        nodes = []
+        for corner in VTK_CORNERS[: 2**dimension, :dimension]:
+            window = tuple(ends[side] for side in reversed(corner))  # x is the last axis
+            nodes.append(numbers[window].ravel())
+        return Mesh(points, {_CELL_KIND_BY_DIMENSION[dimension]: np.column_stack(nodes)})
+
+    def embedded(self, positions: Array) -> Array:
+        """Positions in a flat space in which short distances are true.
+
+        Args:
+            positions: The positions (m, d).
+
+        Returns:
+            The same positions on a flat grid. Longitude and latitude become three coordinates on a
+            sphere of radius 180/π, so that short distances are in degrees of arc.
+
+        Example:
+            At 60° north, one degree of longitude is half a degree of arc.
+
+            >>> east = Axis("lon", np.array([0, 1]), role="longitude")
+            >>> north = Axis("lat", np.array([60]), role="latitude")
+            >>> grid = Grid((north, east))
+            >>> first, second = grid.embedded(grid.sites())
+            >>> print(np.linalg.norm(first - second).round(3))
+            0.5
+        """
+        roles = [axis.role for axis in self.directions[:2]]
+        if roles != ["longitude", "latitude"]:
+            return positions
+        longitude = np.radians(positions[:, 0])
+        latitude = np.radians(positions[:, 1])
+        x = np.cos(latitude) * np.cos(longitude)
+        y = np.cos(latitude) * np.sin(longitude)
+        z = np.sin(latitude)
+        on_sphere = np.degrees(np.column_stack([x, y, z]))
+        return np.hstack([on_sphere, positions[:, 2:]])
+
+    def __repr__(self) -> str:
+        sizes = " × ".join(f"{len(axis.values)} {axis.name}" for axis in self.axes)
+        return f"Grid({sizes})"
+
+    def _site_numbers(self) -> Array:
+        return np.arange(self.count()).reshape(self.shape)
+
+    def _at_sites(self, axis: Axis, values: Array) -> Array:
+        """Values (k,) along one axis, repeated for all sites (P,)."""
         shape = [-1 if other is axis else 1 for other in self.axes]
         return np.broadcast_to(values.reshape(shape), self.shape).ravel()
 
-    def _widths(self, axis: Axis) -> Array:
-        reach = axis.cells(self.centred)
-        if axis.role != "latitude":
-            return reach.sum(1)
-        edges = (axis.values[:, None] + reach * [-1, 1]).clip(-90, 90)
-        return np.degrees(np.diff(np.sin(np.radians(edges)))[:, 0])
+    def _stiffness_along(self, dimension: int, cell_sizes: Array) -> sparse.csr_array:
+        """The matrix of ∫ (∂u/∂x)² for the coordinate x of one axis.
 
-    def _chain(self, axis: Axis) -> tuple[Array, Array]:
-        """An axis's sites in rising order, and their values; closed if it circles the globe."""
-        order = np.argsort(axis.line)
-        line = axis.line[order]
-        if axis.role == "longitude" and len(line) > 2:
-            closing = line[0] + 360 - line[-1]
-            if 0 < closing < 1.5 * np.diff(line).max():
-                return np.r_[order, order[0]], np.r_[line, line[0] + 360]
-        return order, line
+        Two neighbours add `(u[upper] - u[lower])² * face / step`, where `face` is the size of the
+        face between their cells.
+        """
+        axis = self.axes[dimension]
+        order, line = rising_sites(axis)
+        numbers = self._site_numbers()
+        lower = numbers.take(order[:-1], dimension).ravel()
+        upper = numbers.take(order[1:], dimension).ravel()
+        lower_on_axis = np.unravel_index(lower, self.shape)[dimension]
+        step_to_next = np.zeros(len(axis.values))
+        step_to_next[order[:-1]] = np.diff(line)
+        steps = step_to_next[lower_on_axis]
 
-    def _bracket(self, axis: Axis, wanted: Array) -> list[tuple[Array, Array]]:
-        """The sites on either side of each wanted value, with their weights."""
-        order, line = self._chain(axis)
-        reach = axis.cells(self.centred)[order]
-        slack = 1e-3 * reach.sum(1)
+        faces = cell_sizes[lower] / cell_widths(axis, self.centred)[lower_on_axis]
         if axis.role == "longitude":
-            west = line[0] - slack[0] - (0 if len(order) > len(axis.values) else reach[0, 0])
-            wanted = (wanted - west) % 360 + west
-        place = np.interp(wanted, line, np.arange(len(line)))
-        nearest = np.round(place).astype(int)
-        # Coordinates are often stored in single precision, and typed with fewer digits still.
-        place = np.where(np.abs(place - nearest) < 1e-4, nearest, place)
-        inside = np.zeros(len(wanted), bool)
-        low, high = np.floor(place).astype(int), np.ceil(place).astype(int)
-        for site in (low, high):
-            offset = wanted - line[site]
-            inside |= np.abs(offset) <= reach[site, (offset > 0).astype(int)] + slack[site]
-        share = place - low
-        return [(order[low], inside * (1 - share)), (order[high], inside * share)]
+            # A step in longitude is cos φ times as long as at the equator. That factor is in the
+            # cell's size but not in the face, and it also belongs to the step: divide by it twice.
+            faces = faces / self._latitude_cosines()[lower] ** 2
+        if axis.role == "latitude":
+            face_latitudes = axis.values[lower_on_axis] + steps / 2
+            faces = faces * np.cos(np.radians(face_latitudes))
 
-    def embedded(self, positions: Array) -> Array:
-        """Positions in a flat space in which short distances are true."""
-        if [axis.role for axis in self.directions[:2]] != ["longitude", "latitude"]:
-            return positions
-        east, north = np.radians(positions[:, :2]).T
-        sphere = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-        return np.column_stack([*np.degrees(sphere), positions[:, 2:]])
+        weights = np.divide(faces, steps, out=np.zeros(len(steps)), where=steps > 0)
+        identity = sparse.eye_array(self.count(), format="csr")
+        difference = identity[upper] - identity[lower]
+        return difference.T @ sparse.diags_array(weights) @ difference
 
-    def _curved_sizes(self) -> Array:
-        places = self.embedded(self.sites()).reshape(*self.shape, -1)
-        long = [along for along, length in enumerate(self.shape) if length > 1]
-        if len(long) < 2:
+    def _latitude_cosines(self) -> Array:
+        """The mean (P,) of cos φ over each cell, or 1 if the grid has no latitude φ."""
+        cosines = np.ones(self.count())
+        for axis in self.axes:
+            if axis.role == "latitude":
+                means = cell_widths(axis, self.centred) / axis.cells(self.centred).sum(axis=1)
+                cosines *= self._at_sites(axis, means)
+        return cosines
+
+    def _curved_cell_sizes(self) -> Array:
+        """The sizes (P,) of the cells of a curvilinear grid, or the weights of its stations."""
+        dimensions = [dimension for dimension, length in enumerate(self.shape) if length > 1]
+        if len(dimensions) < 2:
             return Mesh(self.sites()).mass().diagonal()
-        tangents = np.stack([np.gradient(places, axis=along) for along in long], axis=-2)
-        sizes = np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(-1, -2)).clip(0)).ravel()
-        return sizes.clip(1e-6 * sizes.max())
-
-    def __repr__(self) -> str:
-        return f"Grid({' × '.join(f'{len(axis.values)} {axis.name}' for axis in self.axes)})"
+        places = self.embedded(self.sites()).reshape(*self.shape, -1)
+        # The tangents T of the grid lines span a cell of the size √det(T Tᵀ).
+        tangents = np.stack([np.gradient(places, axis=each) for each in dimensions], axis=-2)
+        metric = tangents @ tangents.swapaxes(-1, -2)
+        sizes = np.sqrt(np.linalg.det(metric).clip(0)).ravel()
+        return sizes.clip(_SMALLEST_CELL * sizes.max())

@@ -44,10 +44,12 @@ class LagrangeBasis:
     @cached_property
     def _coefficients(self) -> Array:
         """Each function as a column of coefficients in the equispaced basis."""
-        return np.linalg.inv(_equispaced_basis(self.shape, self.degree, self.nodes)[0])
+        values, _ = _equispaced_basis(self.shape, self.degree, self.nodes)
+        return np.linalg.inv(values)
 
 
 def dimension_of(shape: str) -> int:
+    """r, the number of coordinates in the reference cell."""
     return sum(len(axes) for axes in SIMPLICES[shape])
 
 
@@ -63,7 +65,8 @@ def barycentric(shape: str, places: Array, total: int = 1) -> Array:
 def lattice(shape: str, degree: int) -> Array:
     """The equispaced nodes (k, r) times `degree`, as whole numbers."""
     box = np.array(list(np.ndindex((degree + 1,) * dimension_of(shape))))
-    return box[(barycentric(shape, box, degree) >= 0).all(axis=1)]
+    inside = (barycentric(shape, box, degree) >= 0).all(axis=1)
+    return box[inside]
 
 
 def clamped(shape: str, places: Array) -> Array:
@@ -90,10 +93,12 @@ def quadrature(shape: str, degree: int) -> tuple[Array, Array]:
             axis_places.append((roots + 1) / 2)
             axis_weights.append(weights / 2 ** (power + 1))
     places = np.array(list(itertools.product(*axis_places)))
+    weights = np.prod(list(itertools.product(*axis_weights)), axis=1)
+    # The collapse: each coordinate is scaled to the room that the earlier ones leave.
     for axes in SIMPLICES[shape]:
         for count, axis in enumerate(axes):
             places[:, axis] *= 1 - places[:, axes[:count]].sum(axis=1)
-    return places, np.prod(list(itertools.product(*axis_weights)), axis=1)
+    return places, weights
 
 
 def _equispaced_basis(shape: str, degree: int, places: Array) -> tuple[Array, Array]:

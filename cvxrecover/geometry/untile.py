@@ -18,6 +18,8 @@ from cvxrecover.geometry.mesh import Mesh
 
 _HIGHEST_DEGREE = 12
 _CELLS_SAMPLED = 500
+# Places that differ by less than this fraction of a cell count as equal.
+_SAME_PLACE = 1e-8
 
 
 def untile(mesh: Mesh, gram: sparse.csr_array) -> Mesh | None:
@@ -32,7 +34,8 @@ def untile(mesh: Mesh, gram: sparse.csr_array) -> Mesh | None:
         return mesh
     could_be_tiles = False
     for degree in range(2, _HIGHEST_DEGREE + 1):
-        if len(tiles) % degree ** dimension_of(shape):
+        tiles_per_element = degree ** dimension_of(shape)
+        if len(tiles) % tiles_per_element:
             continue
         nodes = _element_nodes(shape, degree, tiles, links)
         if nodes is None:
@@ -67,7 +70,9 @@ def _incidence(members: Array, count: int) -> sparse.csr_array:
 def _holds_links(cells: Array, links: sparse.csr_array) -> bool:
     """Whether every two linked nodes share one of `cells`."""
     incidence = _incidence(cells, links.shape[0])
-    return not (links > incidence.T @ incidence).nnz
+    in_one_cell = incidence.T @ incidence
+    links_between_cells = links > in_one_cell
+    return not links_between_cells.nnz
 
 
 def _element_nodes(shape: str, degree: int, tiles: Array, links: sparse.csr_array) -> Array | None:
@@ -83,13 +88,18 @@ def _element_nodes(shape: str, degree: int, tiles: Array, links: sparse.csr_arra
     facets = np.stack([np.sort(nodes[:, on], axis=1) for on in on_facets], axis=1)
     numbers = _row_numbers(facets.reshape(-1, facets.shape[2])).reshape(facets.shape[:2])
     incidence = _incidence(numbers, numbers.max() + 1)
-    family = connected_components(incidence @ incidence.T, directed=False)[1]
+    _, family = connected_components(incidence @ incidence.T, directed=False)
 
     # The true family reaches the boundary, so it is the largest. Around a ring there is no
     # boundary to miss, and the true family is the one that holds the most links.
     members = _incidence(nodes, links.shape[0]).astype(np.int32)
     held = (members @ links).multiply(members).sum(axis=1)
-    rank = np.argsort(np.lexsort([np.bincount(family, held), np.bincount(family)]))[family]
+    family_sizes = np.bincount(family)
+    family_links = np.bincount(family, held)
+    worst_first = np.lexsort([family_links, family_sizes])  # by size, and then by links
+    rank = np.argsort(worst_first)[family]
+
+    # A patch is chosen if none of its tiles is in a patch of a higher rank.
     best = np.zeros(len(tiles), int)
     np.maximum.at(best, used, rank[:, None])
     chosen = (best[used] == rank[:, None]).all(axis=1)
@@ -114,8 +124,11 @@ def _patches(pattern: Array, tiles: Array) -> tuple[Array, Array]:
         shared = known[pattern[row]]
         wanted = nodes[:, pattern[row, shared]]
         numbers = _row_numbers(np.vstack([tiles[:, shared], wanted]))
+        # Pair each patch with every tile that has the wanted nodes, and so the same number.
         keys = _incidence(numbers[:, None], len(numbers))
-        patch, tile = (keys[len(tiles) :] @ keys[: len(tiles)].T).nonzero()
+        tile_keys = keys[: len(tiles)]
+        patch_keys = keys[len(tiles) :]
+        patch, tile = (patch_keys @ tile_keys.T).nonzero()
         fresh = (used[patch] != tile[:, None]).all(axis=1)
         nodes = nodes[patch[fresh]]
         used = used[patch[fresh]]
@@ -130,7 +143,8 @@ def _row_numbers(rows: Array) -> Array:
     """A number for each row, which equal rows share."""
     order = np.lexsort(rows.T)
     numbers = np.zeros(len(rows), int)
-    numbers[order[1:]] = np.cumsum(np.diff(rows[order], axis=0).any(axis=1))
+    differs_from_previous = np.diff(rows[order], axis=0).any(axis=1)
+    numbers[order[1:]] = np.cumsum(differs_from_previous)
     return numbers
 
 
@@ -139,28 +153,32 @@ def _reference_nodes(shape: str, degree: int, points: Array, nodes: Array) -> Ar
 
     From degree 3 there is a choice, and DOLFINx does not space the nodes evenly by default.
     """
-    from cvxrecover.geometry.assembly import pull_back
+    from cvxrecover.geometry.locate import NEAR_REACH, pull_back
 
     even = lattice(shape, degree) / degree
     if degree == 2:
         return even
-    cells = points[nodes[:: 1 + len(nodes) // _CELLS_SAMPLED]]
+    stride = 1 + len(nodes) // _CELLS_SAMPLED
+    cells = points[nodes[::stride]]
     cells = cells - cells[:, :1]
+
+    # Pull every node back through the first-order map of its cell's corners.
     at_corner = np.isin(even, (0, 1)).all(axis=1)
     corners = np.repeat(cells[:, at_corner], len(even), axis=0)
     first_order = LagrangeBasis(shape, 1, even[at_corner])
     goals = cells.reshape(len(corners), -1)
-    found = pull_back(first_order, corners, goals, even.mean(axis=0), reach=0.5)
-    reached = np.einsum("pk,pkd->pd", first_order(found)[0], corners).reshape(cells.shape)
+    found = pull_back(first_order, corners, goals, even.mean(axis=0), NEAR_REACH)
+    values, _ = first_order(found)
+    reached = np.einsum("pk,pkd->pd", values, corners).reshape(cells.shape)
 
     # In a straight cell the corners' map reaches every node, and finds facet nodes on the facets.
     misses = np.abs(reached - cells).max(axis=(1, 2)) / np.abs(cells).max(axis=(1, 2))
     on_facet = barycentric(shape, lattice(shape, degree), degree) == 0
     heights = barycentric(shape, found).reshape(len(cells), *on_facet.shape)[:, on_facet]
-    straight = (misses < 1e-8) & (np.abs(heights).max(axis=1) < 1e-8)
+    straight = (misses < _SAME_PLACE) & (np.abs(heights).max(axis=1) < _SAME_PLACE)
     if not straight.any():
         return None
     samples = found.reshape(len(cells), *even.shape)[straight]
     reference = np.median(samples, axis=0)
-    agreeing = np.abs(samples - reference).max(axis=(1, 2)) < 1e-8
+    agreeing = np.abs(samples - reference).max(axis=(1, 2)) < _SAME_PLACE
     return reference if agreeing.mean() > 0.5 else None

@@ -28,7 +28,8 @@ def globe(step=5.0):
 def test_matrices_equal_those_of_a_scikit_fem_mesh(make):
     found = make().refined(2)
     found = make(found.p**1.5, found.t)
-    basis, mesh = skfem.Basis(found, found.elem()), Mesh(found.p.T, found.t.T)
+    basis = skfem.Basis(found, found.elem())
+    mesh = Mesh(found.p.T, found.t.T)
     assert abs(mesh.mass() - mass.assemble(basis)).max() < 1e-14
     assert abs(mesh.stiffness() - laplace.assemble(basis)).max() < 1e-12
 
@@ -68,7 +69,8 @@ def test_mixed_and_clockwise_cells_are_exact_on_linear_fields(points, cells, mea
 )  # fmt: skip
 def test_second_order_cells_interpolate_as_vtk_does(name):
     cell = getattr(pytest.importorskip("vtkmodules.vtkCommonDataModel"), f"vtk{name}")()
-    count, dimension = cell.GetNumberOfPoints(), cell.GetCellDimension()
+    count = cell.GetNumberOfPoints()
+    dimension = cell.GetCellDimension()
     mesh = Mesh(np.reshape(cell.GetParametricCoords(), (-1, 3)), [range(count)])
     weights = [0.0] * count
     cell.InterpolateFunctions([0.2, 0.3, 0.1], weights)
@@ -89,7 +91,8 @@ def test_a_curve_in_the_plane_has_its_length_and_takes_sensors_on_the_true_curve
 
 
 def test_point_sensors_equal_scikit_fem_probes_and_read_nodes_exactly():
-    mesh, places = square(), np.random.default_rng(0).random((30, 2))
+    mesh = square()
+    places = np.random.default_rng(0).random((30, 2))
     basis = skfem.Basis(
         skfem.MeshTri(mesh.points.T, mesh.cells["triangle"].T), skfem.ElementTriP1()
     )
@@ -141,7 +144,8 @@ def test_several_fields_with_scales():
 def test_a_global_grid_integrates_on_the_sphere():
     grid = globe(2.0)
     east, north = np.radians(grid.sites()).T
-    harmonic, radius = np.cos(north) * np.cos(east), 180 / np.pi
+    harmonic = np.cos(north) * np.cos(east)
+    radius = 180 / np.pi
     assert grid.mass().sum() == pytest.approx(4 * np.pi * radius**2)
     ratio = (harmonic @ grid.stiffness() @ harmonic) / (harmonic @ grid.mass() @ harmonic)
     assert ratio == pytest.approx(2 / radius**2, rel=1e-3)  # the eigenvalue l(l + 1) / R²
