@@ -1,1 +1,1 @@
-"""Inner products, orthonormal bases, meshes and the layout of a snapshot."""
+"""Inner products, orthonormal bases, and the reduction of snapshots to coordinates."""

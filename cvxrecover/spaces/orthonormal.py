@@ -9,68 +9,109 @@ from cvxrecover.spaces.product import Product
 
 # A Gram matrix resolves norms down to 1e-8 of the largest; stay well above that.
 _RESOLVED = 1e-6
+# A unit vector whose squared norm falls below this in the second orthogonalisation was only a
+# rounding error inside the span.
+_LEAST_SQUARED_NORM_KEPT = 0.1
+# A unit vector this close to the span depends on it.
+_ROUNDING = 1e-13
 
 
 class Basis:
-    """Orthonormal `vectors` (r, n), and their `duals`, with which coordinates are one product."""
+    """A basis that is orthonormal in a product K, and can grow.
+
+    Attributes:
+        product: The inner product.
+        vectors: The basis (r, n).
+        duals: `vectors @ K` (r, n), so that the coordinates of fields are `fields @ duals.T`.
+    """
 
     def __init__(self, product: Product, vectors: Array) -> None:
         self.product = product
-        self.vectors, self.duals = vectors, product.apply(vectors)
+        self.vectors = vectors
+        self.duals = product.apply(vectors)
 
     def __len__(self) -> int:
         return len(self.vectors)
 
     def split(self, fields: Array) -> Array:
-        """Return the coordinates of `fields` (k, n), and leave in them what is outside the span."""
+        """Return the coordinates (k, r) of `fields` (k, n), and subtract their projection.
+
+        `fields` is overwritten with its part that is orthogonal to the basis.
+        """
         coordinates = fields @ self.duals.T
         if len(self):
-            fields -= np.matmul(coordinates, self.vectors, out=np.empty_like(fields))
+            # Give the projection the memory order of `fields`, which makes the subtraction fast.
+            projection = np.empty_like(fields)
+            np.matmul(coordinates, self.vectors, out=projection)
+            fields -= projection
         return coordinates
 
-    def absorb(self, rest: Array, floor: float, most: int) -> None:
-        """Grow until no row of `rest`, which `split` has left, is farther out than `floor`, or
-        until there are `most` vectors.
+    def absorb(self, residuals: Array, tolerance: float, most: int) -> None:
+        """Grow until every row of `residuals` is within `tolerance` of the span.
 
-        Each round is the greedy algorithm, as a pivoted Cholesky factorisation of the Gram matrix,
-        followed by a second orthonormalisation that removes the rounding of the first.
+        Each round is the greedy algorithm, as a pivoted Cholesky factorisation of the Gram matrix.
+        A second orthonormalisation then removes the rounding errors of the first.
+
+        Args:
+            residuals: Rows (k, n) that are orthogonal to the basis, as `split` leaves them. They
+                may be overwritten.
+            tolerance: The distance that may be left, in the norm of the product.
+            most: The basis stops growing at this size.
         """
-        while len(rest) and len(self) < min(most, rest.shape[1]):
-            gram = self.product.apply(rest) @ rest.T
-            largest = gram.diagonal().max()
-            if largest <= floor**2:
+        most_independent = min(most, residuals.shape[1])
+        while len(residuals) and len(self) < most_independent:
+            gram = self._gram(residuals)
+            largest_square = gram.diagonal().max()
+            if largest_square <= tolerance**2:
                 return
-            level = max(floor**2, _RESOLVED**2 * largest)
-            fresh = _orthonormalised(rest, gram, level)[: most - len(self)]
-            self.split(fresh)
-            # What loses most of its length here was rounding inside the span.
-            fresh = _orthonormalised(fresh, self.product.apply(fresh) @ fresh.T, 0.1)
-            if not len(fresh):
+            # One round cannot go below what the Gram matrix resolves.
+            squared_goal = max(tolerance**2, _RESOLVED**2 * largest_square)
+            room = most - len(self)
+            new = _orthonormalised(residuals, gram, squared_goal)[:room]
+            self.split(new)
+            new = _orthonormalised(new, self._gram(new), _LEAST_SQUARED_NORM_KEPT)
+            if not len(new):
                 return
-            added = Basis(self.product, fresh)
-            self.vectors = np.vstack([self.vectors, added.vectors])
-            shared = added.duals is added.vectors
-            self.duals = self.vectors if shared else np.vstack([self.duals, added.duals])
-            if level == floor**2:
+            self._append(new)
+            if squared_goal == tolerance**2:
                 return
-            self.split(rest)
+            self.split(residuals)
 
     def include(self, fields: Array) -> None:
-        """Grow to hold each of `fields`, however small, to rounding. Dependent ones drop out."""
+        """Grow until the span holds each of `fields` (k, n) to rounding, however small it is.
+
+        Fields that depend on the others add no vector.
+        """
         norms = np.sqrt(self.product.squared_norms(fields))
-        rest = fields[norms > 0] / norms[norms > 0, None]
-        self.split(rest)
-        self.absorb(rest, 1e-13, fields.shape[1])
+        nonzero = norms > 0
+        residuals = fields[nonzero] / norms[nonzero, None]
+        self.split(residuals)
+        self.absorb(residuals, _ROUNDING, fields.shape[1])
+
+    def _gram(self, fields: Array) -> Array:
+        return self.product.apply(fields) @ fields.T
+
+    def _append(self, vectors: Array) -> None:
+        duals = self.product.apply(vectors)
+        self.vectors = np.vstack([self.vectors, vectors])
+        if duals is vectors:  # the product is Euclidean, so one array serves as both
+            self.duals = self.vectors
+        else:
+            self.duals = np.vstack([self.duals, duals])
 
 
-def _orthonormalised(vectors: Array, gram: Array, level: float) -> Array:
-    """An orthonormal basis that leaves no vector a squared distance above `level`."""
-    if gram.diagonal().max() <= level:
+def _orthonormalised(vectors: Array, gram: Array, squared_tolerance: float) -> Array:
+    """An orthonormal basis whose span is within the tolerance of each of `vectors` (k, n).
+
+    Pivoted Cholesky picks some rows V with `V K Vᵀ = Rᵀ R`. Then `R⁻ᵀ V` is orthonormal.
+    """
+    if gram.diagonal().max() <= squared_tolerance:
         return vectors[:0]
     with one_thread():
-        factor, order, rank, _ = lapack.dpstrf(gram, tol=level)
-        inverse = lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
-    mix = np.zeros((len(vectors), rank))
-    mix[order[:rank] - 1] = inverse
-    # Column-major, which is how a sparse product wants its right-hand sides.
-    return (vectors.T @ mix).T
+        factor, pivots, rank, _ = lapack.dpstrf(gram, tol=squared_tolerance)
+        inverse, _ = lapack.dtrtri(np.triu(factor[:rank, :rank]))
+    picked = pivots[:rank] - 1  # LAPACK counts from 1
+    combinations = np.zeros((len(vectors), rank))
+    combinations[picked] = inverse
+    # The result is column-major, which is how a sparse product wants its right-hand sides.
+    return (vectors.T @ combinations).T

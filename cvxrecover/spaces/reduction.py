@@ -1,59 +1,62 @@
 """Snapshots to coordinates in a small orthonormal basis: the one step that reads them all.
 
-It streams. Two passes read a block of rows at a time, so that the snapshots can lie on disk or be
-shared among MPI ranks: the first grows the basis, the second takes coordinates.
+Two passes read a block of rows at a time, so that the snapshots can lie on disk or be divided
+among MPI ranks. The first pass grows the basis, and the second computes the coordinates.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, Protocol, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from cvxrecover._blocks import blocks
-from cvxrecover._checks import Array, real_array, require_finite
+from cvxrecover._checks import Array
 from cvxrecover._mpi import ALONE, Communicator
-from cvxrecover._records import record
-from cvxrecover.errors import InputError
 from cvxrecover.spaces.orthonormal import Basis
 from cvxrecover.spaces.product import Product
+from cvxrecover.spaces.sketch import BasisTooLarge, Sketch
+from cvxrecover.spaces.snapshots import (
+    SnapshotRows,
+    SnapshotsLike,
+    as_snapshots,
+    block_rows,
+    read_blocks,
+)
+from cvxrecover.spaces.space import Space
 
-# A basis this small costs nothing, so up to here it follows the snapshots down to rounding.
-_FREE_RANK = 100
-_ROUNDING = 1e-13
+__all__ = [
+    "Reduction",
+    "Sketch",
+    "SnapshotRows",
+    "SnapshotsLike",
+    "Space",
+    "as_snapshots",
+    "read_blocks",
+    "reduce_snapshots",
+]
 
-
-@record("space")
-@dataclass(frozen=True, eq=False)
-class Space:
-    """The fields `origin + coordinates @ basis`, with `basis` (r, n) orthonormal in `product`."""
-
-    origin: Array
-    basis: Array
-    product: Product
-
-    def decode(self, coordinates: Array) -> Array:
-        return coordinates @ self.basis + self.origin
-
-    def encode(self, fields: Array) -> tuple[Array, Array]:
-        """The coordinates (k, r) of fields (k, n), and their parts (k, n) outside the space."""
-        rest = np.subtract(fields, self.origin, order="F")
-        return self._projector.split(rest), rest
-
-    @cached_property
-    def _projector(self) -> Basis:
-        return Basis(self.product, self.basis)
+# The limit of the rank r keeps the basis and the coordinates, r (J + n) values, near this number.
+_VALUES_KEPT = 20_000_000
+_LOWEST_LIMIT = 200
+_HIGHEST_LIMIT = 1024
+# With at most this many snapshots for each vector of the limit, the basis is not truncated: the
+# remainders would take as much memory as the truncation saves.
+_NOT_WORTH_TRUNCATING = 1.25
 
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """Snapshot j is `space.decode(coordinates[j])`, plus an orthogonal part of norm `projection_errors[j]`.
+    """J snapshots, each as a field of a small space plus a remainder that is orthogonal to it.
 
-    No such part exceeds `pointwise_projection_errors` (n,) in any entry. If the basis was cut and built without some
-    snapshots, `remainders` (K, n) are those parts of K of them, and `remainder_rows` (J,) gives
-    each snapshot's row there, or -1.
+    Attributes:
+        space: The space, of dimension r. Its origin is the mean of the projected snapshots.
+        coordinates: The coordinates (J, r) of the snapshots' projections.
+        projection_errors: The norm (J,) of each remainder.
+        pointwise_projection_errors: The largest absolute value (n,) of the remainders, by entry.
+        remainders: The remainders (K, n) of K snapshots that had no part in a truncated basis.
+            None if the basis is not truncated, or was built from all snapshots.
+        remainder_rows: Each snapshot's row (J,) in `remainders`, or -1. None if that is None.
     """
 
     space: Space
@@ -64,44 +67,8 @@ class Reduction:
     remainder_rows: Array | None = None
 
 
-class SnapshotRows(Protocol):
-    """A (J, n) array that may lie on disk: `rows[a:b]` reads those snapshots only."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    def __getitem__(self, rows: slice, /) -> ArrayLike: ...
-
-
-# What may be given as snapshots: a (J, n) array in memory or on disk, one snapshot a row.
-SnapshotsLike: TypeAlias = ArrayLike | SnapshotRows
-
-
-def as_snapshots(snapshots: Any, name: str = "snapshots") -> Any:
-    """Anything whose `[a:b]` gives rows of a (J, n) array. Values are checked when read."""
-    streams = all(hasattr(snapshots, a) for a in ("shape", "dtype", "__getitem__", "__array__"))
-    if not streams:
-        snapshots = real_array(snapshots, name)
-    shape = tuple(snapshots.shape)
-    if len(shape) != 2 or 0 in shape:
-        raise InputError(
-            f"{name} must be a non-empty 2-D array with one snapshot per row, not of shape {shape}"
-            + ("; flatten each with .reshape(len(snapshots), -1)" if len(shape) > 2 else "")
-        )
-    return snapshots
-
-
-def read_blocks(snapshots: Any, rows: range | None = None) -> Iterator[Array]:
-    """The snapshots as finite float64 blocks of some 32 MB."""
-    count, size = snapshots.shape
-    for part in blocks(count if rows is None else rows, _block_rows(size)):
-        block = real_array(snapshots[part], "snapshots")
-        require_finite(block, "snapshots", part.start)
-        yield block
-
-
 def reduce_snapshots(
-    snapshots: Any,
+    snapshots: SnapshotRows,
     product: Product,
     *,
     include: Array | None = None,
@@ -111,163 +78,141 @@ def reduce_snapshots(
     unseen: Array | None = None,
     communicator: Communicator = ALONE,
 ) -> Reduction:
-    """Find a space within `tol` of every snapshot, relative to their spread, and their coordinates.
+    """Find a small space that is close to every snapshot, and the snapshots' coordinates in it.
 
-    The space also holds the zero field and the rows of `include`; its origin is the snapshots'
-    mean. `measure` is shown each block of this rank's share once. Snapshots that no small space
-    holds are cut to their leading modes, at least `min_rank` of them, and keep larger tails.
+    If no small space is close enough, the basis is truncated to the leading POD modes, and the
+    projection errors are larger than `tol`. The space always holds the zero field.
 
-    A cut basis fits the snapshots that it was built from better than new ones. So it is built
-    without those in the mask `unseen` (J,), which can then stand for new states.
+    Args:
+        snapshots: The snapshots (J, n), as `as_snapshots` returns them.
+        product: The inner product, in which distances are measured.
+        include: Further fields (k, n) that the space must hold.
+        measure: Called once with each block of this rank's snapshots, in order.
+        tol: The projection error allowed, as a fraction of the largest distance of a snapshot
+            from the first one.
+        min_rank: A truncated basis keeps at least so many modes.
+        unseen: A mask (J,) of snapshots that a truncated basis is built without. Such a basis fits
+            its own snapshots better than new states, so only the others can stand for new states.
+        communicator: The ranks that divide the snapshots among them. All get the same result.
     """
     count, size = snapshots.shape
-    limit = max(min_rank, int(np.clip(20_000_000 // (count + size), 200, 1024)))
-    if count <= 1.25 * limit:  # the remainders of a cut would take as much room as it saves
-        limit = max(limit, count)
-    share = communicator.share(count)
-
-    def span(used: Array, may_cut: bool) -> tuple[Array, Basis]:
-        """A snapshot as the anchor, and a basis of the differences of those `used` from it."""
-        # Differences from one snapshot are exactly zero in constant columns, and free of the mean.
-        first = int(used.argmax())
-        anchor = communicator.lead(
-            lambda: next(read_blocks(snapshots, range(first, first + 1)))[0].copy()
-        )
-
-        def grow() -> Sketch:
-            sketch = Sketch(product, size, tol, limit, may_cut)
-            places = blocks(share, _block_rows(size))
-            for rows, block in zip(places, read_blocks(snapshots, share), strict=True):
-                if used[rows].any():
-                    chosen = block if used[rows].all() else block[used[rows]]
-                    sketch.add(np.subtract(chosen, anchor, order="F"))
-            return sketch
-
-        return anchor, _merged(grow, communicator)
-
-    stored = np.zeros(count, bool)
+    limit = _rank_limit(count, size, min_rank)
+    is_unseen = np.zeros(count, bool) if unseen is None else unseen
+    keeps_remainder = np.zeros(count, bool)
     try:
-        anchor, basis = span(np.ones(count, bool), may_cut=unseen is None or not unseen.any())
-    except _NeedsCut:
-        assert unseen is not None
-        anchor, basis = span(~unseen, may_cut=True)
-        stored[np.random.default_rng(0).permutation(np.flatnonzero(unseen))[:limit]] = True
+        sketch = Sketch(product, size, tol, limit, may_truncate=not is_unseen.any())
+        anchor = _fill_sketch(sketch, snapshots, np.ones(count, bool), communicator)
+    except BasisTooLarge:
+        sketch = Sketch(product, size, tol, limit, may_truncate=True)
+        anchor = _fill_sketch(sketch, snapshots, ~is_unseen, communicator)
+        shuffled = np.random.default_rng(0).permutation(np.flatnonzero(is_unseen))
+        keeps_remainder[shuffled[:limit]] = True
+
+    # With the anchor in the span, the affine space holds the zero field.
+    basis = sketch.basis
     basis.include(anchor[None] if include is None else np.vstack([include, anchor]))
-    space = Space(anchor, communicator.lead(lambda: np.ascontiguousarray(basis.vectors)), product)
-    space.__dict__["_projector"] = basis if communicator.size == 1 else Basis(product, space.basis)
+    vectors = communicator.lead(lambda: np.ascontiguousarray(basis.vectors))
+    if communicator.size > 1:  # only the first rank's sketch holds all the snapshots
+        basis = Basis(product, vectors)
 
-    def encode() -> tuple[Array, Array, Array, Array]:
-        coordinates = np.empty((len(share), len(space.basis)))
-        projection_errors = np.empty(len(share))
-        pointwise_projection_errors = np.zeros((1, size))
-        remainders = [np.empty((0, size))]
-        stored_here = stored[share.start : share.stop]
-        places = blocks(len(share), _block_rows(size))
-        for rows, block in zip(places, read_blocks(snapshots, share), strict=True):
-            coordinates[rows], rest = space.encode(block)
-            projection_errors[rows] = np.sqrt(product.squared_norms(rest))
-            remainders.append(rest[stored_here[rows]])
-            pointwise_projection_errors = np.maximum(
-                pointwise_projection_errors, np.abs(rest, out=rest).max(axis=0)
-            )
-            if measure is not None:
-                measure(block)
-        return coordinates, projection_errors, pointwise_projection_errors, np.vstack(remainders)
-
-    parts = zip(*communicator.gather(encode), strict=True)
-    coordinates, projection_errors, pointwise_projection_errors, remainders = map(
-        np.concatenate, parts
+    own_rows = communicator.share(count)
+    parts = communicator.gather(
+        lambda: _project(snapshots, own_rows, anchor, basis, keeps_remainder, measure)
     )
+    return _joined(parts, Space(anchor, vectors, product), keeps_remainder)
+
+
+def _rank_limit(count: int, size: int, min_rank: int) -> int:
+    """The size at which the basis of `count` snapshots of `size` values is truncated."""
+    affordable = _VALUES_KEPT // (count + size)
+    limit = max(min_rank, int(np.clip(affordable, _LOWEST_LIMIT, _HIGHEST_LIMIT)))
+    if count <= _NOT_WORTH_TRUNCATING * limit:
+        return max(limit, count)
+    return limit
+
+
+def _fill_sketch(
+    sketch: Sketch, snapshots: SnapshotRows, used: Array, communicator: Communicator
+) -> Array:
+    """The first pass: show the sketch the snapshots in the mask `used` (J,), minus an anchor.
+
+    Returns:
+        The anchor (n,), which is the first snapshot used. Differences from a snapshot are exactly
+        zero in constant columns, and do not contain the mean, which may be large.
+    """
+    count, size = snapshots.shape
+    own_rows = communicator.share(count)
+
+    def read_anchor() -> Array:
+        first = int(used.argmax())
+        [block] = read_blocks(snapshots, range(first, first + 1))
+        return block[0].copy()
+
+    anchor = communicator.lead(read_anchor)
+
+    def add_own_rows() -> None:
+        slices = blocks(own_rows, block_rows(size))
+        for rows, block in zip(slices, read_blocks(snapshots, own_rows), strict=True):
+            if used[rows].any():
+                chosen = block if used[rows].all() else block[used[rows]]
+                sketch.add(np.subtract(chosen, anchor, order="F"))
+
+    communicator.gather(add_own_rows)
+    sketch.merge(communicator)
+    return anchor
+
+
+class _Projected(NamedTuple):
+    """One rank's part of the arrays of a `Reduction`."""
+
+    coordinates: Array
+    projection_errors: Array
+    pointwise_projection_errors: Array
+    remainders: Array
+
+
+def _project(
+    snapshots: SnapshotRows,
+    own_rows: range,
+    anchor: Array,
+    basis: Basis,
+    keeps_remainder: Array,
+    measure: Callable[[Array], None] | None,
+) -> _Projected:
+    """The second pass: project the snapshots in `own_rows`, minus the `anchor`, on the `basis`.
+
+    The whole remainder is kept of the snapshots in the mask `keeps_remainder` (J,).
+    """
+    size = len(anchor)
+    coordinates = np.empty((len(own_rows), len(basis)))
+    errors = np.empty(len(own_rows))
+    pointwise_errors = np.zeros(size)
+    kept = [np.empty((0, size))]
+    own_keeps_remainder = keeps_remainder[own_rows.start : own_rows.stop]
+    slices = blocks(len(own_rows), block_rows(size))
+    for rows, block in zip(slices, read_blocks(snapshots, own_rows), strict=True):
+        remainders = np.subtract(block, anchor, order="F")
+        coordinates[rows] = basis.split(remainders)
+        errors[rows] = np.sqrt(basis.product.squared_norms(remainders))
+        kept.append(remainders[own_keeps_remainder[rows]])
+        magnitudes = np.abs(remainders, out=remainders)
+        pointwise_errors = np.maximum(pointwise_errors, magnitudes.max(axis=0))
+        if measure is not None:
+            measure(block)
+    return _Projected(coordinates, errors, pointwise_errors, np.vstack(kept))
+
+
+def _joined(parts: list[_Projected], space: Space, keeps_remainder: Array) -> Reduction:
+    """The parts of all ranks as one, with the origin of `space` moved to the snapshots' mean."""
+    coordinates = np.concatenate([part.coordinates for part in parts])
+    errors = np.concatenate([part.projection_errors for part in parts])
+    pointwise_errors = np.max([part.pointwise_projection_errors for part in parts], axis=0)
     mean = coordinates.mean(axis=0)
     coordinates -= mean
-    centred = Space(space.decode(mean), space.basis, product)
-    if not stored.any():
-        return Reduction(
-            centred, coordinates, projection_errors, pointwise_projection_errors.max(axis=0)
-        )
-    remainder_rows = np.where(stored, np.cumsum(stored) - 1, -1)
-    return Reduction(
-        centred,
-        coordinates,
-        projection_errors,
-        pointwise_projection_errors.max(axis=0),
-        remainders,
-        remainder_rows,
-    )
-
-
-class _NeedsCut(Exception):
-    """A basis that holds the snapshots would be larger than its limit."""
-
-
-class Sketch:
-    """A basis that grows with the rows that it is shown, and knows how much of them lies where."""
-
-    def __init__(self, product: Product, size: int, tol: float, limit: int, may_cut: bool) -> None:
-        self.basis = Basis(product, np.empty((0, size)))
-        self.tol = tol
-        self.limit = limit
-        self.may_cut = may_cut
-        self.spread = 0.0
-        self.energy = np.zeros((0, 0))  # the sum of cᵀc over the coordinates c seen
-
-    def add(self, rows: Array, spread: float | None = None) -> None:
-        """Take in `rows` (k, n), which are overwritten."""
-        basis = self.basis
-        known = basis.split(rows)
-        outside = basis.product.squared_norms(rows)
-        norms = np.sqrt((known**2).sum(axis=1) + outside)
-        self.spread = max(self.spread, norms.max() if spread is None else spread)
-        for level, most in ((self.tol, rows.shape[1]), (_ROUNDING, _FREE_RANK)):
-            far = outside > (level * self.spread) ** 2
-            if far.any() and len(basis) < most:
-                rest = rows.copy(order="F") if far.all() else np.asfortranarray(rows[far])
-                if len(basis) > known.shape[1]:
-                    basis.split(rest)
-                # Aim lower, so that later blocks mostly find their rows held already.
-                basis.absorb(rest, 0.3 * level * self.spread, most)
-        fresh = len(basis) - known.shape[1]
-        coordinates = np.hstack([known, rows @ basis.duals[known.shape[1] :].T])
-        self.energy = np.pad(self.energy, (0, fresh)) + coordinates.T @ coordinates
-        if len(basis) > self.limit:
-            if not self.may_cut:
-                raise _NeedsCut
-            energies, modes = self.modes(self.limit)
-            self.energy, self.basis = np.diag(energies), Basis(basis.product, modes)
-
-    def modes(self, count: int) -> tuple[Array, Array]:
-        """The energies (count,) and vectors (count, n) of the leading modes."""
-        values, axes = np.linalg.eigh(self.energy)
-        return values[::-1][:count], axes[:, ::-1][:, :count].T @ self.basis.vectors
-
-
-def _merged(grow: Callable[[], Sketch], communicator: Communicator) -> Basis:
-    """Each rank's sketch of its share, joined pairwise up a tree; the first rank gets the whole."""
-    mine: list[Sketch] = []
-    communicator.gather(lambda: mine.append(grow()))
-    sketch, stride = mine[0], 1
-
-    def join(rows: Array, spread: float) -> None:
-        for part in blocks(len(rows), _block_rows(rows.shape[1])):
-            sketch.add(rows[part], spread)
-
-    while stride < communicator.size:
-        received = sketch.basis.vectors[:0], 0.0
-        if communicator.rank % (2 * stride) == stride:
-            energies, modes = sketch.modes(len(sketch.basis))
-            # Rounding hides energies under 1e-16 of the largest; such modes still count.
-            sizes = np.sqrt(np.maximum(energies, 1e-15 * energies.max(initial=0)))
-            communicator.link.send(
-                (sizes[:, None] * modes, sketch.spread), communicator.rank - stride
-            )
-        elif (
-            communicator.rank % (2 * stride) == 0 and communicator.rank + stride < communicator.size
-        ):
-            received = communicator.link.recv(source=communicator.rank + stride)
-        communicator.gather(partial(join, *received))
-        stride *= 2
-    return sketch.basis
-
-
-def _block_rows(size: int) -> int:
-    return int(np.clip(2**22 // size, 16, 512))
+    centred = Space(space.decode(mean), space.basis, space.product)
+    if not keeps_remainder.any():
+        return Reduction(centred, coordinates, errors, pointwise_errors)
+    remainders = np.concatenate([part.remainders for part in parts])
+    remainder_rows = np.full(len(coordinates), -1)
+    remainder_rows[keeps_remainder] = np.arange(len(remainders))
+    return Reduction(centred, coordinates, errors, pointwise_errors, remainders, remainder_rows)

@@ -19,20 +19,21 @@ PRODUCTS = {
 def decaying(count, size=SIZE, rate=0.9, seed=0):
     rng = np.random.default_rng(seed)
     rank = min(size, 300)
-    return 3 + rng.normal(size=(count, rank)) * rate ** np.arange(rank) @ rng.normal(
-        size=(rank, size)
-    )
+    coefficients = rng.normal(size=(count, rank)) * rate ** np.arange(rank)
+    return 3 + coefficients @ rng.normal(size=(rank, size))
 
 
 @pytest.mark.parametrize("name", PRODUCTS)
-def test_coordinates_and_tails_are_an_orthogonal_split(name):
+def test_coordinates_and_remainders_are_an_orthogonal_split(name):
     given, gram = PRODUCTS[name]
-    product, snapshots = as_product(given, SIZE), decaying(1200)
+    product = as_product(given, SIZE)
+    snapshots = decaying(1200)
     functionals = sparse.csr_array(np.random.default_rng(1).normal(size=(3, SIZE))[[0, 1, 2, 0]])
     representers = product.representers(functionals)
     np.testing.assert_allclose(representers @ gram, functionals.toarray(), atol=1e-8)
     found = reduce_snapshots(snapshots, product, include=representers)
-    basis, rest = found.space.basis, snapshots - found.space.decode(found.coordinates)
+    basis = found.space.basis
+    rest = snapshots - found.space.decode(found.coordinates)
     np.testing.assert_allclose(basis @ gram @ basis.T, np.eye(len(basis)), atol=1e-11)
     np.testing.assert_allclose(
         np.sqrt(np.sum(rest @ gram * rest, axis=1)), found.projection_errors, atol=1e-10
@@ -54,10 +55,9 @@ def test_white_noise_has_the_products_covariance(name):
     )
 
 
-def test_data_of_full_rank_is_cut_to_its_leading_modes():
-    snapshots = decaying(1600, 1300, 0.7) + 1e-3 * np.random.default_rng(2).normal(
-        size=(1600, 1300)
-    )
+def test_data_of_full_rank_is_truncated_to_its_leading_modes():
+    noise = 1e-3 * np.random.default_rng(2).normal(size=(1600, 1300))
+    snapshots = decaying(1600, 1300, 0.7) + noise
     found = reduce_snapshots(snapshots, as_product(None, 1300))
     rest = snapshots - found.space.decode(found.coordinates)
     assert len(found.space.basis) <= 1025
