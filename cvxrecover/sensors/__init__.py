@@ -1,1 +1,1 @@
-"""Functionals, their noise and their placement."""
+"""Sensors as linear functionals, and their noise."""

@@ -1,9 +1,12 @@
-"""What is known of the sensors' errors."""
+"""What is known of the sensors' errors, and the rules for giving it.
+
+A noise level is a standard deviation, in the units of the sensor's readings.
+"""
 
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +15,23 @@ from cvxrecover._checks import Array, positive_number, real_array, require_finit
 from cvxrecover._records import record
 from cvxrecover.errors import InputError
 
+# A number without a sign, such as 1, 0.5 or 2e-1, and then %.
+_PERCENTAGE = re.compile(r"\s*(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%")
+# How far rounding may take a correlation matrix from being symmetric and positive semidefinite.
+_CORRELATION_TOLERANCE = 1e-6
+
 
 @record("noise")
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Errors η of `covariance` Σ (m, m), in the readings' units.
+    """The errors η (m,) of the sensors' readings.
 
-    For the worst case they range over `η Σ⁻¹ ηᵀ ≤ radius²`; the radius defaults to √m, so that
-    the set holds every `|η_i| ≤ σ_i`. With `ball`, the set is instead the paper's: the readings of
-    all fields of that norm, and `covariance` is the Gram matrix of the representers.
+    Attributes:
+        covariance: Their covariance Σ (m, m), in the readings' units.
+        radius: In the worst case, η ranges over the set `η Σ⁻¹ ηᵀ ≤ radius²`. None means √m, so
+            that for independent errors the set holds every η with all `|η_i| ≤ σ_i`.
+        ball: If given, the set is instead the paper's: the readings of all fields whose norm is at
+            most `ball`. Then `covariance` is the Gram matrix of the representers.
     """
 
     covariance: Array
@@ -29,23 +40,29 @@ class Noise:
 
     @cached_property
     def root(self) -> Array:
-        """D (m, m) with `Dᵀ D` the covariance of typical noise."""
-        levels = np.sqrt(self.covariance.diagonal())
-        safe = np.where(levels > 0, levels, 1)
-        values, axes = np.linalg.eigh(self.covariance / np.outer(safe, safe))
-        root = (axes * np.sqrt(np.maximum(values, 0))) @ axes.T * levels
-        return root if self.ball is None else root * self.ball / np.sqrt(len(root))
+        """D (m, m) such that `Dᵀ D` is the covariance of typical noise."""
+        # Take the root of the correlations, since the sensors may have very different units.
+        eigenvalues, eigenvectors = np.linalg.eigh(_correlation(self.covariance))
+        roots = np.sqrt(np.maximum(eigenvalues, 0))
+        correlation_root = (eigenvectors * roots) @ eigenvectors.T
+        root = correlation_root * np.sqrt(self.covariance.diagonal())
+        if self.ball is None:
+            return root
+        # With the default radius √m, `extreme` is then the ball.
+        return root * self.ball / np.sqrt(len(root))
 
     @property
     def extreme(self) -> Array:
-        """D (m, m) such that the noise set is `{η D : |η| ≤ 1}`."""
-        return self.root * (self.radius or np.sqrt(len(self.covariance)))
+        """D (m, m) such that the noise set is `{z D : |z| ≤ 1}`."""
+        radius = self.radius or np.sqrt(len(self.covariance))
+        return self.root * radius
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Gaussian noise (count, m)."""
         return rng.standard_normal((count, len(self.covariance))) @ self.root
 
     def of_sensors(self, kept: Array) -> "Noise":
+        """The noise of the sensors `kept`, which is a mask or their numbers."""
         return replace(self, covariance=self.covariance[np.ix_(kept, kept)])
 
 
@@ -54,34 +71,103 @@ class Noise:
 NoiseLike: TypeAlias = str | ArrayLike | None
 
 
-def as_noise(noise: Any, typical: Array, radius: Any = None) -> Noise | None:
-    """One level, a level for each sensor, their covariance, or a share such as "1%" of each
-    sensor's `typical` (m,) reading. Zero is no noise."""
-    count = len(typical)
+def noise_levels(
+    noise: str | ArrayLike, count: int, counted: str = "sensors"
+) -> tuple[Array, float]:
+    """Independent noise, as an absolute level and a fraction of each sensor's typical reading.
+
+    The standard deviation of a sensor is `level + fraction * typical`. One of the two is zero.
+
+    Args:
+        noise: One level, a level for each sensor, or a percentage such as "1%".
+        count: The number of sensors.
+        counted: What messages call the sensors, such as "candidates".
+
+    Returns:
+        The levels, of shape () if one holds for all sensors and else (count,), and the fraction.
+
+    Raises:
+        InputError: If `noise` is none of these, or is negative or not finite.
+
+    Example:
+        >>> noise_levels("2%", 3)
+        (array(0.), 0.02)
+        >>> noise_levels([0.1, 0.1, 0.5], 3)
+        (array([0.1, 0.1, 0.5]), 0.0)
+    """
     if isinstance(noise, str):
-        if not re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%", noise):
-            raise InputError(f"noise must be numbers or a share such as '1%', not {noise!r}")
-        noise = float(noise[:-1]) / 100 * typical
+        if not _PERCENTAGE.fullmatch(noise):
+            raise InputError(f"noise must be numbers or a percentage such as '1%', not {noise!r}")
+        fraction = float(noise.removesuffix("%")) / 100
+        require_finite(np.array(fraction), "noise")
+        return np.zeros(()), fraction
+    levels = real_array(noise, "noise")
+    require_finite(levels, "noise")
+    if levels.shape not in ((), (count,)):
+        raise InputError(
+            f"noise: give one number, or one for each of the {count} {counted}, "
+            f"not shape {levels.shape}"
+        )
+    _require_not_negative(levels)
+    return levels, 0.0
+
+
+def as_noise(noise: NoiseLike, typical: Array, radius: float | None = None) -> Noise | None:
+    """The noise that a user has given, checked. None if there is none, or if it is zero.
+
+    Args:
+        noise: What `noise_levels` takes, a covariance matrix (m, m), or None.
+        typical: The size (m,) of each sensor's typical reading, to which a percentage refers.
+        radius: The radius of the noise set; see `Noise`.
+
+    Raises:
+        InputError: If `noise` is not valid for m sensors, or `radius` is given without it.
+    """
     if noise is None:
         if radius is not None:
             raise InputError("noise_radius scales the noise set, so it needs `noise` too")
         return None
-    values = real_array(noise, "noise")
-    require_finite(values, "noise")
-    if values.shape not in ((), (count,), (count, count)):
-        raise InputError(
-            f"noise has shape {values.shape}; for {count} sensors it must be one level, "
-            f"{count} levels or a covariance of shape ({count}, {count})"
-        )
-    if (values.diagonal() if values.ndim == 2 else values).min() < 0:
-        raise InputError("noise must not be negative")
-    if values.ndim < 2:
-        values = np.diag(np.broadcast_to(values, count) ** 2)
-    levels = np.sqrt(np.where(values.diagonal() > 0, values.diagonal(), 1))
-    correlation = values / np.outer(levels, levels)
-    if abs(correlation - correlation.T).max() > 1e-6:
+    covariance = _covariance(noise, typical)
+    correlation = _correlation(covariance)
+    if abs(correlation - correlation.T).max() > _CORRELATION_TOLERANCE:
         raise InputError("the noise covariance is not symmetric")
-    if np.linalg.eigvalsh(correlation)[0] < -1e-6:
+    if np.linalg.eigvalsh(correlation)[0] < -_CORRELATION_TOLERANCE:
         raise InputError("the noise covariance is not positive semidefinite")
-    radius = None if radius is None else positive_number(radius, "noise_radius")
-    return Noise((values + values.T) / 2, radius) if values.any() else None
+    if radius is not None:
+        radius = positive_number(radius, "noise_radius")
+    if not covariance.any():
+        return None
+    return Noise((covariance + covariance.T) / 2, radius)
+
+
+def _covariance(noise: str | ArrayLike, typical: Array) -> Array:
+    """The covariance (m, m) that `noise` stands for. It may be asymmetric or indefinite."""
+    count = len(typical)
+    if not isinstance(noise, str):
+        noise = real_array(noise, "noise")
+        if noise.shape == (count, count):
+            require_finite(noise, "noise")
+            _require_not_negative(noise.diagonal())
+            return noise
+        if noise.shape not in ((), (count,)):
+            raise InputError(
+                f"noise has shape {noise.shape}; for {count} sensors it must be one level, "
+                f"{count} levels or a covariance of shape ({count}, {count})"
+            )
+    levels, fraction = noise_levels(noise, count)
+    if fraction:
+        levels = fraction * typical
+        require_finite(levels, "noise")
+    return np.diag(np.broadcast_to(levels, count) ** 2)
+
+
+def _require_not_negative(values: Array) -> None:
+    if values.min() < 0:
+        raise InputError("noise must not be negative")
+
+
+def _correlation(covariance: Array) -> Array:
+    """The covariance scaled to a unit diagonal. A sensor without noise is not scaled."""
+    variances = covariance.diagonal()
+    deviations = np.sqrt(np.where(variances > 0, variances, 1))
+    return covariance / np.outer(deviations, deviations)
