@@ -26,22 +26,45 @@ from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.spaces.orthonormal import Basis
 from cvxrecover.spaces.product import Product
 
-# Relative to the spread of the solutions. A small model costs nothing, so it is taken further.
+USUAL_SIZE_LIMIT = 400
+
+# Errors, as fractions of the radius of the set of solutions. A model of fewer than `_FREE_SIZE`
+# vectors costs nothing, so it is taken on to `_FINEST`. No refinement aims below `_ROUNDING`.
 _TOLERANCE = 1.5e-4
 _FINEST = 1e-10
+_ROUNDING = 1e-13
 _FREE_SIZE = 60
-USUAL_SIZE_LIMIT = 400
+# The radius is this quantile of the solutions' distances from their median.
+_RADIUS_QUANTILE = 0.98
+# The error is estimated with so many random test functions, at so many points of the box.
 _PROBES = 40
 _SAMPLES = 600
+# A symmetric operator differs from its transpose by at most this fraction of its largest entry.
+_ASYMMETRY = 1e-10
+# A right-hand side that is a function is sampled at so many points in each round.
+_LOADS_AT_ONCE = 50
+# Close to rounding, since no later refinement wins back what is cut from the right-hand side.
+_LOAD_TOLERANCE = 1e-12
 
 
 class Greedy:
     """A `basis` and its `model`, which grow by the solutions of the largest estimated error.
 
     The estimate is the residual, taken through A₀⁻¹ and measured in the product. After each step
-    it is worked out on fresh samples of the box. `estimate` is its largest value, and `suspects`
-    are the worst samples, in the order in which to add them. A `deadline` is a value of
-    `time.perf_counter`.
+    it is computed on new samples of the box. A `deadline` is a value of `time.perf_counter`.
+
+    Args:
+        system: The system to reduce.
+        product: The inner product, in which the basis is orthonormal.
+        rng: The source of the samples and of the random test functions.
+        tell: Called with a line of progress after each step.
+        size_limit: No step begins once the basis has so many vectors.
+
+    Attributes:
+        basis: The basis of the solutions, without the system's offset.
+        model: The reduced model in that basis.
+        estimate: The largest estimated error of the latest samples.
+        suspects: The worst of those samples, in the order in which to add them.
     """
 
     def __init__(
@@ -77,11 +100,14 @@ class Greedy:
         self._project()
 
     def reduce(self, least_size: int = 0, deadline: float = np.inf) -> bool:
-        """Grow until the error is small beside the solutions' spread. False if time ran out."""
+        """Grow until the error is small beside the radius of the set of solutions.
+
+        Returns False if time ran out.
+        """
 
         def accurate() -> bool:
             tolerance = _TOLERANCE if len(self.basis) >= _FREE_SIZE else _FINEST
-            return self.estimate <= tolerance * self._spread() and len(self.basis) >= least_size
+            return self.estimate <= tolerance * self._radius() and len(self.basis) >= least_size
 
         return self._grow(accurate, deadline)
 
@@ -90,7 +116,7 @@ class Greedy:
 
         Returns False if time ran out.
         """
-        goal = max(self.estimate / factor, 1e-13 * self._spread())
+        goal = max(self.estimate / factor, _ROUNDING * self._radius())
         self._include(fields)
         self._project()
         return self._grow(lambda: self.estimate <= goal, deadline)
@@ -98,6 +124,7 @@ class Greedy:
     def _grow(self, accurate: Callable[[], bool], deadline: float) -> bool:
         while not accurate() and len(self.basis) < self.size_limit:
             size = len(self.basis)
+            # Add a third of the size at once, but to a large basis only a tenth.
             count = int(np.clip(size // 3, 3, max(15, size // 10)))
             fields = solve_until(self.system, self.suspects[:count], deadline)
             if not len(fields):
@@ -112,29 +139,34 @@ class Greedy:
         self.basis.include(fields - self._offset)
 
     def _project(self) -> None:
-        """Make the model of the present basis, and estimate its error on fresh samples."""
+        """Make the model of the present basis, and estimate its error on new samples."""
         vectors = self.basis.vectors
         tests = np.vstack([self._test_functions(), self._probes])
-        images = np.array([_projected(tests, a, vectors) for a in self.system.operators])
-        sources = self._loads @ tests.T
+        operators = np.array([_projected(tests, a, vectors) for a in self.system.operators])
+        loads = self._loads @ tests.T
         self.model = ReducedModel(
-            images[:, :-_PROBES].copy(),
-            sources[:, :-_PROBES],
+            operators[:, :-_PROBES].copy(),
+            loads[:, :-_PROBES],
             self._coefficients,
             self._rhs_coefficients,
             self.system.bounds,
             tuple(self.system.names),
         )
+        self._estimate_error(operators[:, -_PROBES:], loads[:, -_PROBES:])
+        self._tell(f"reduced model of {len(vectors)} vectors, estimated error {self.estimate:.1e}")
+
+    def _estimate_error(self, operators: Array, loads: Array) -> None:
+        """Set `estimate` and `suspects`, from the terms (Q, p, N) and (K, p) that p probes see."""
         samples = corners_and_interior(self.system.bounds, _SAMPLES, self._rng)
         self._solutions = self.model.solve(samples)
         # The probes had no part in the projection, so they see the residual without bias.
-        terms = images[:, -_PROBES:] @ self._solutions.T
+        terms = operators @ self._solutions.T
         applied = np.einsum("kq,qpk->kp", self._coefficients(samples), terms)
-        residuals = self._rhs_coefficients(samples) @ sources[:, -_PROBES:] - applied
+        residuals = self._rhs_coefficients(samples) @ loads - applied
         self.estimate = float(np.sqrt(squared_rows(residuals).max()))
         # Pivoting picks residuals that are large and also differ from one another.
-        self.suspects = samples[qr(residuals.T, mode="r", pivoting=True)[1][:_PROBES]]
-        self._tell(f"reduced model of {len(vectors)} vectors, estimated error {self.estimate:.1e}")
+        _, pivots = qr(residuals.T, mode="r", pivoting=True)
+        self.suspects = samples[pivots[:_PROBES]]
 
     def _test_functions(self) -> Array:
         if self._galerkin:
@@ -150,10 +182,13 @@ class Greedy:
         noise = self.basis.product.white_noise(count, self.system.size, self._rng)
         return self._factor.solve(noise.T, "T").T
 
-    def _spread(self) -> float:
-        """A quantile, so that one poor solve of a young model cannot pass for the spread."""
+    def _radius(self) -> float:
+        """The radius of the set of solutions.
+
+        It is a quantile, so that one wrong solution of a model that is still small cannot set it.
+        """
         squares = squared_rows(self._solutions - np.median(self._solutions, axis=0))
-        return float(np.sqrt(np.quantile(squares, 0.98)))
+        return float(np.sqrt(np.quantile(squares, _RADIUS_QUANTILE)))
 
 
 def reduce_system(
@@ -162,7 +197,7 @@ def reduce_system(
     rng: np.random.Generator,
     tell: Callable[[str], None],
 ) -> tuple[ReducedModel, Basis]:
-    """A model whose error is small beside the spread of the solutions, and its basis."""
+    """A model whose error is small beside the radius of the set of solutions, and its basis."""
     greedy = Greedy(system, product, rng, tell)
     greedy.reduce()
     return greedy.model, greedy.basis
@@ -179,7 +214,7 @@ def solve_until(system: ParametricSystem, points: Array, deadline: float, least:
 
 
 def _symmetric(system: ParametricSystem) -> bool:
-    return all(abs(a - a.T).max() <= 1e-10 * abs(a).max() for a in system.operators)
+    return all(abs(a - a.T).max() <= _ASYMMETRY * abs(a).max() for a in system.operators)
 
 
 def _definite(matrix: sparse.csc_array) -> bool:
@@ -189,7 +224,7 @@ def _definite(matrix: sparse.csc_array) -> bool:
     point and nowhere singular is definite all over the box.
     """
     signs = np.sign(matrix.diagonal())
-    if abs(signs.sum()) < len(signs):
+    if not ((signs > 0).all() or (signs < 0).all()):
         return False
     try:
         Product(signs[0] * matrix).factorised()
@@ -208,17 +243,19 @@ def _loads(system: ParametricSystem, rng: np.random.Generator) -> tuple[Array, C
     """The right-hand side as fixed vectors (K, n) and their weights."""
     bounds = system.bounds
     if system.rhs_coefficients is not None:
-        return system.rhs, Coefficients.of(system.rhs_coefficients, bounds)
+        return np.asarray(system.rhs), Coefficients.of(system.rhs_coefficients, bounds)
     if not callable(system.rhs):
-        return system.rhs[None], Coefficients(np.eye(1, 1 + bounds.shape[1]))
+        always_one = np.eye(1, 1 + bounds.shape[1])
+        return system.rhs[None], Coefficients(always_one)
+    # Sample the function until a whole round adds nothing to the span of its values.
     span = Basis(Product(), np.empty((0, system.size)))
-    for _ in range(USUAL_SIZE_LIMIT // 50):
+    for _ in range(USUAL_SIZE_LIMIT // _LOADS_AT_ONCE):
         known = len(span)
-        rest = np.array([system.load(y) for y in corners_and_interior(bounds, 50, rng)])
-        # Close to rounding, since no later refinement wins back what is cut from the load.
-        floor = 1e-12 * np.sqrt(squared_rows(rest).max())
-        span.split(rest)
-        span.absorb(rest, floor, system.size)
+        samples = corners_and_interior(bounds, _LOADS_AT_ONCE, rng)
+        loads = np.array([system.load(y) for y in samples])
+        tolerance = _LOAD_TOLERANCE * np.sqrt(squared_rows(loads).max())
+        span.split(loads)
+        span.absorb(loads, tolerance, system.size)
         if len(span) == known:
             break
     return span.vectors, Coefficients.of(system.rhs, bounds, span.vectors)
