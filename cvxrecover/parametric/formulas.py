@@ -77,6 +77,7 @@ def _evaluate(formula: Formula, y: Array) -> float:
         return formula
     operation, *operands = formula
     if operation == "y":
-        return y[operands[0]]
+        index: int = operands[0]
+        return y[index]
     values = [_evaluate(operand, y) for operand in operands]
     return OPERATIONS[operation](*values)
