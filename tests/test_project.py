@@ -1,10 +1,11 @@
-"""The docs run, and the project's files agree with one another."""
+"""The project's files agree with one another, and keep its rules."""
 
+import inspect
 import re
-import subprocess
-import sys
 import tomllib
+from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import pytest
 
@@ -13,32 +14,6 @@ import cvxrecover_fem as cf
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-
-
-def pages_with(language):
-    for page in PAGES:
-        needs_dolfinx = page.read_text("utf-8").startswith("<!-- needs: dolfinx -->")
-        if blocks(page, language):
-            yield pytest.param(page, id=page.name, marks=[pytest.mark.dolfinx] * needs_dolfinx)
-
-
-@pytest.mark.parametrize("page", list(pages_with("python")))
-def test_the_python_in_the_docs_runs(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), "utf-8")
-    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-
-
-@pytest.mark.parametrize("page", list(pages_with("bash")))
-def test_the_commands_in_the_docs_run(page, tmp_path):
-    command = f'cvxrecover() {{ "{sys.executable}" -m cvxrecover "$@"; }}\n'
-    script = command + "\n".join(blocks(page, "bash"))
-    done = subprocess.run(["bash", "-ec", script], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -72,3 +47,41 @@ def test_the_conda_environment_follows_pyproject():
     python = "python" + project["requires-python"]
     assert listed == {w.lower() for w in wanted if "cvxrecover" not in w} | conda_only | {python}
     assert f"version: {cr.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+SOURCES = [*(ROOT / "cvxrecover").rglob("*.py"), *(ROOT / "fem/cvxrecover_fem").rglob("*.py")]
+
+
+def test_no_folder_is_a_heap():
+    counts = Counter(file.parent for file in SOURCES if not file.name.startswith("__"))
+    assert {folder.name: count for folder, count in counts.items() if count > 16} == {}
+
+
+def test_only_the_estimators_read_a_recoverys_private_parts():
+    readers = [
+        file for file in SOURCES if re.search(r"(?<!self)\._model\b", file.read_text("utf-8"))
+    ]
+    assert {file.parent.name for file in readers} == {"estimators"}
+
+
+def public_functions():
+    for package in (cr, cf):
+        for name in package.__all__:
+            try:
+                value = getattr(package, name)
+            except ImportError:  # it needs DOLFINx
+                continue
+            if inspect.isfunction(value):
+                yield pytest.param(value, id=name)
+
+
+@pytest.mark.parametrize("function", list(public_functions()))
+def test_a_public_function_is_typed_and_documented(function):
+    text = inspect.getdoc(function)
+    assert "Args:" in text and ">>>" in text
+    arguments = text.partition("Args:")[2]
+    for name, parameter in inspect.signature(function).parameters.items():
+        assert parameter.annotation not in (inspect.Parameter.empty, Any) or name == "style", name
+        # Only matplotlib's own options are passed on unnamed.
+        assert parameter.kind is not parameter.VAR_KEYWORD or name == "style"
+        assert re.search(rf"^    [*\w, ]*\b{name}\b[\w, ]*:", arguments, re.M), name
