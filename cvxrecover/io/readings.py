@@ -1,10 +1,8 @@
 """Sensor readings from a table, a logger file or an array."""
 
-import difflib
-import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,22 +13,40 @@ from cvxrecover.io.contents import spans
 from cvxrecover.io.files import PathLike, reading, require_memory, split_member
 from cvxrecover.io.formats.arrays import ARRAY_FORMATS, companions, is_vector, whole
 from cvxrecover.io.registry import format_of
-from cvxrecover.io.tables.cells import bare, find_columns, readings_of
-from cvxrecover.io.tables.columns import Columns, is_label, time_columns
-from cvxrecover.io.tables.table import Table, column_kinds, open_table, streamed_table
+from cvxrecover.io.tables.columns import select_columns
+from cvxrecover.io.tables.encodings import ByteStream
+from cvxrecover.io.tables.gap_codes import GapCodes
+from cvxrecover.io.tables.names import columns_by_name, find_columns
+from cvxrecover.io.tables.table import Table, open_table, streamed_table
+from cvxrecover.io.tables.values import ColumnReader
 from cvxrecover.io.times import typed_times
 
-_CODES = (-999, -999.9, -999.99, -999.25, -9999, -9999.9, -9999.99, -99999, -999999)
-_HUGE_CODES = (1e20, 1e30, 1e36, 9.96921e36, 9.9e37, 9.91e37, -9.9e37)
-_CODES_OF_FORMAT = {"TOA5": (7999, -7999, 6999, -6999), "TOACI1": (7999, -7999, 6999, -6999)}
-_DOUBTFUL = (9999, 99999, 999.9, 9999.9, 7999, -7999, -6999, -99.9, -99.99, -32768)
-_DECLARED = re.compile(r"(?:missing|no.?data|fill)[a-z _]*[:=\s]+(-?\d+(?:\.\d+)?)$", re.IGNORECASE)
+# An array that may still be in its file. Each format's library has its own type for that.
+_FileArray = Any
+
 _CELLS_AT_ONCE = 2**14
+_ROOM_PER_VALUE = 16  # blocks of an array are this much smaller than blocks of snapshots
+_NAME_ARRAYS = ("names", "sensor_names", "columns")
+_NUMERIC_KINDS = "fiubcO"  # the kinds of dtype that may hold numbers
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """`values` (rows, m), NaN for a gap; the columns' `names`; `times` as numbers or as text."""
+    """What `read_readings` returns: one row for each time, and one column for each sensor.
+
+    Attributes:
+        values: The readings (rows, m), with NaN for a gap.
+        names: The names of the m columns. They are s1, s2, … if neither file nor caller gave any.
+        times: The time of each row (rows,), or None. Plain numbers are floats, and dates are text
+            as the file has it.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("log.csv").write_text("time,inlet\\n0.5,20.1\\n1.0,20.4\\n")
+        >>> readings = cr.read_readings("log.csv")
+        >>> readings.names, readings.times.tolist(), readings.values.tolist()
+        (('inlet',), [0.5, 1.0], [[20.1], [20.4]])
+    """
 
     values: Array
     names: tuple[str, ...]
@@ -44,20 +60,49 @@ def read_readings(
     missing: Sequence[float] | None = None,
     decimal: str | None = None,
 ) -> Readings:
-    """The `columns` named, in that order, or else every column of numbers but the time.
+    """Read sensor readings from a table of text, a workbook or an array.
 
-    A table without a header, or an array, must have just those columns. `missing` replaces the
-    usual codes for no reading, such as -9999. `decimal` is "point" or "comma".
+    A table's encoding, delimiter, header and time column are found from its contents. Titles,
+    units, comments and totals are skipped. A `RecoveryWarning` reports text among the data, and
+    unusual words and codes that are taken as gaps.
+
+    Args:
+        path: Delimited text (also as .gz), .xlsx, .npy, .npz, .mat or HDF5. `FILE:NAME` picks one
+            sheet or one array.
+        columns: The names of the columns to read, in the order wanted. Case, spaces and a unit in
+            brackets may differ in the file. A file without names must have just these columns.
+            By default, every column of numbers but the time is read.
+        missing: The numbers that stand for no reading. In a table, they replace the usual codes,
+            such as -9999; pass `()` to keep every number. An array has no usual codes.
+        decimal: "point" or "comma", for a table whose cells do not show what 1,234 means.
+
+    Returns:
+        The values, with NaN for a gap, the columns' names and the times.
+
+    Raises:
+        InputError: If the file cannot be read, lacks one of `columns`, or has a cell or a row
+            that could be read in more than one way.
+
+    Example:
+        A German logger's file, with a title, decimal commas and a gap:
+
+        >>> from pathlib import Path
+        >>> lines = ["Rig 7", "Zeit;Inlet [K];Outlet [K]", "0;290,5;301,25", "60;;302"]
+        >>> _ = Path("log.csv").write_text("\\n".join(lines))
+        >>> cr.read_readings("log.csv", ["outlet", "inlet"]).values.tolist()
+        [[301.25, 290.5], [302.0, nan]]
     """
-    blocks, size = [], 0
+    blocks = []
+    size = 0
     for block in reading_blocks(path, columns, missing=missing, decimal=decimal):
         blocks.append(block)
         size += block.values.size
         with reading(path):
-            require_memory(2 * size, "the readings")
+            require_memory(2 * size, "the readings")  # the blocks, and their joined copy
     stamps = [block.times for block in blocks if block.times is not None]
     times = typed_times(np.concatenate(stamps)) if stamps else None
-    return Readings(np.concatenate([block.values for block in blocks]), blocks[0].names, times)
+    values = np.concatenate([block.values for block in blocks])
+    return Readings(values, blocks[0].names, times)
 
 
 def reading_blocks(
@@ -68,106 +113,48 @@ def reading_blocks(
     decimal: str | None = None,
 ) -> Iterator[Readings]:
     """As `read_readings`, a block of rows at a time, with a table's time stamps as written."""
-    names = (
-        None if columns is None else [columns] if isinstance(columns, str) else [*map(str, columns)]
-    )
-    if names == []:
-        raise InputError("columns: name at least one, or pass None for all")
+    names = _requested_names(columns)
     file, member = split_member(path)
     with reading(file):
-        format = format_of(file)
-        if format in ARRAY_FORMATS:
-            yield from _from_arrays(ARRAY_FORMATS[format](file), member, names, missing or ())
-            return
-        if format != "table" or file.is_dir():
+        file_format = format_of(file)
+        if file_format in ARRAY_FORMATS:
+            arrays = ARRAY_FORMATS[file_format](file)
+            yield from _from_arrays(arrays, member, names, missing or ())
+        elif file_format == "table" and not file.is_dir():
+            is_header = None if names is None else partial(_has_all_names, names)
+            with open_table(path, is_header, names or ()) as table:
+                yield from _from_table(table, str(path), names, missing, decimal)
+        else:
             raise InputError("readings must be a table, or an array in .npy, .npz, .mat or .h5")
-        is_header = names and (lambda cells: all(find_columns(cells, names)))
-        with open_table(path, is_header or None, names or ()) as table:
-            yield from _from_table(table, str(path), names, missing, decimal)
 
 
 def streamed_readings(
-    stream: Any, names: Sequence[str], missing: Sequence[float] | None, decimal: str | None
+    stream: ByteStream, names: Sequence[str], missing: Sequence[float] | None, decimal: str | None
 ) -> Iterator[Readings]:
-    """Each row of a binary stream as soon as it has arrived."""
-    with reading("standard input"):
+    """Each row of standard input as soon as it has arrived. The options are `read_readings`'s."""
+    source = "standard input"
+    with reading(source):
         table = streamed_table(stream, names)
-        yield from _from_table(table, "standard input", list(names), missing, decimal, live=True)
+        yield from _from_table(table, source, list(names), missing, decimal, live=True)
 
 
-def select(table: Table, names: list[str] | None) -> tuple[list[int], list[int]]:
-    """The columns of the values and of the time."""
-    header = table.header
-    if header is not None and names is not None:
-        wanted = _by_name(header, names, table.sample)
-        return wanted, time_columns(table, wanted)
-    kinds, times = column_kinds(table.sample), time_columns(table)
-    if header is not None:
-        # An unnamed first column numbers the rows; a named one may be a sensor that is out.
-        usable = [
-            c
-            for c, (name, kind) in enumerate(zip(header, kinds, strict=False))
-            if (kind == "number" and (name or c)) or (kind == "gap" and name and not is_label(name))
-        ]
-    else:
-        last = max((c for c, kind in enumerate(kinds) if kind != "gap"), default=-1)
-        if names is not None and last < len(names) + len(times) <= len(kinds):
-            last = len(names) + len(times) - 1
-        usable = [c for c, kind in enumerate(kinds[: last + 1]) if kind in ("number", "gap")]
-    wanted = [c for c in usable if c not in times]
-    if not wanted:
-        raise InputError("holds no column of numbers")
-    if names is not None and len(wanted) != len(names):
-        raise InputError(
-            f"has {len(wanted)} columns of numbers and no header, but there are {len(names)} "
-            f"sensors; add a header with their names ({_some(names)})"
-        )
-    return wanted, times
+def _requested_names(columns: Sequence[str] | None) -> list[str] | None:
+    if columns is None:
+        return None
+    if isinstance(columns, str):
+        return [columns]
+    names = [str(name) for name in columns]
+    if not names:
+        raise InputError("name at least one, or pass None for all", subject="columns")
+    return names
 
 
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:30]) + (", …" if len(names) > 30 else "")
+def _has_all_names(names: list[str], cells: list[str]) -> bool:
+    return all(find_columns(cells, names))
 
 
-def _by_name(header: list[str], names: list[str], sample: Sequence[list[str]] = ()) -> list[int]:
-    found = find_columns(header, names)
-    absent = [name for name, places in zip(names, found, strict=True) if not places]
-    if absent:
-        if any(absent[0] in map(bare, row) for row in sample):
-            raise InputError("has the sensors' names down a column; give one column to each sensor")
-        free = [name for c, name in enumerate(header) if [c] not in found]
-        close = difflib.get_close_matches(absent[0], free[:1000], 1)
-        raise InputError(
-            f"has no column for {_some(absent)}; its columns are {_some(header)}. "
-            + (f"Is {absent[0]} called {close[0]!r}? " if close else "")
-            + "Rename a column, or add an empty one for a sensor that is out"
-        )
-    owners: dict[int, str] = {}
-    for name, places in zip(names, found, strict=True):
-        if len(places) > 1:
-            numbers = " and ".join(str(place + 1) for place in places)
-            raise InputError(
-                f"columns {numbers} both match the name {name!r}; rename or remove one"
-            )
-        if owners.setdefault(places[0], name) != name:
-            raise InputError(
-                f"the column {header[places[0]]!r} matches both {owners[places[0]]!r} and "
-                f"{name!r}; spell it as one of them"
-            )
-    return [places[0] for places in found]
-
-
-def _codes(table: Table) -> list[float]:
-    """The usual codes for no reading, and those that the rows above the header announce."""
-    codes: list[float] = [*_CODES, *_HUGE_CODES]
-    for cells in table.titles:
-        title = " ".join(map(bare, cells)).strip()
-        codes += _CODES_OF_FORMAT.get(re.split(r"\W+", title.strip('"'))[0], ())
-        if stated := _DECLARED.search(title[:200]):
-            value = readings_of(stated[1])["."]
-            # "Missing values: 12" may count them instead.
-            codes += [value] if value < 0 or "999" in stated[1] else []
-    return codes
+def _default_names(count: int) -> list[str]:
+    return [f"s{i + 1}" for i in range(count)]
 
 
 def _from_table(
@@ -176,75 +163,127 @@ def _from_table(
     names: list[str] | None,
     missing: Sequence[float] | None,
     decimal: str | None,
+    *,
     live: bool = False,
 ) -> Iterator[Readings]:
-    wanted, times = select(table, names)
+    """The readings in a table, in blocks.
+
+    Args:
+        table: The table, none of whose rows have been read.
+        source: What warnings call the file.
+        names, missing, decimal: As `columns`, `missing` and `decimal` of `read_readings`.
+        live: Hand on each row and each warning at once, since the table may never end.
+    """
+    wanted, times = select_columns(table, names)
     if names is None and table.header_may_be_data:
         warn(
             f"{source}: line {table.header_line} is 0, 1, 2, … and is taken as the header; "
             "if it is data, put a line of names above it"
         )
-    columns = Columns(table, wanted, times, decimal)
-    labels = names or (columns.names if table.header else [f"s{i + 1}" for i in range(len(wanted))])
-    codes = _codes(table) if missing is None else list(missing)
-    doubtful = [] if missing is not None else [code for code in _DOUBTFUL if code not in codes]
-    coded: Counter[float] = Counter()
-    rows, told = 0, set()
+    reader = ColumnReader(table, wanted, times, decimal)
+    if not names:
+        names = reader.names if table.header else _default_names(len(wanted))
+    codes = GapCodes(table.titles, missing)
+    warned_of: set[Hashable] = set()
 
-    def tell() -> None:
-        remarks = columns.remarks()
-        if gaps := [f"{c:g}" for c in coded if c in codes and missing is None]:
-            remarks.append(f"{', '.join(gaps)} taken as gaps; to keep them pass --missing none")
-        if kept := [f"{c:g}" for c in coded if c not in codes]:
-            remarks.append(f"{', '.join(kept)} kept as readings; if they are gaps pass --missing")
-        for remark in remarks:
-            if (subject := re.sub(r"\d+ (times|lines)", "", remark)) not in told:
-                told.add(subject)
-                warn(f"{source}: {remark}")
+    def warn_of_new_remarks() -> None:
+        for remark in reader.remarks() + codes.remarks():
+            if remark.subject not in warned_of:
+                warned_of.add(remark.subject)
+                warn(f"{source}: {remark.text}")
 
-    for values, stamps in columns.blocks(1 if live else max(1, _CELLS_AT_ONCE // columns.width)):
-        coded.update(values[np.isin(values, codes + doubtful)].tolist())
-        values[np.isin(values, codes)] = np.nan
-        rows += len(values)
+    block_rows = 1 if live else max(1, _CELLS_AT_ONCE // reader.width)
+    has_rows = False
+    for values, stamps in reader.blocks(block_rows):
+        has_rows = True
+        codes.replace(values)
         if live:
-            tell()
-        yield Readings(values, tuple(labels), np.array(stamps) if times else None)
-    if not rows and not live:
+            warn_of_new_remarks()
+        yield Readings(values, tuple(names), np.array(stamps) if times else None)
+    if not has_rows and not live:
         raise InputError("has no rows of readings")
-    tell()
+    warn_of_new_remarks()
 
 
 def _from_arrays(
-    arrays: dict[str, Any], member: str | None, names: list[str] | None, missing: Sequence[float]
+    arrays: dict[str, _FileArray],
+    member: str | None,
+    names: list[str] | None,
+    missing: Sequence[float],
 ) -> Iterator[Readings]:
-    time = companions(arrays).get("time") if len(arrays) > 1 else None
-    times = None if time is None or time in (names or ()) else whole(arrays[time]).ravel()
-    labels = next((arrays[k] for k in ("names", "sensor_names", "columns") if k in arrays), None)
-    header = None if labels is None else [str(name) for name in whole(labels).astype(str).ravel()]
-    numeric = [name for name, a in arrays.items() if a.dtype.kind in "fiubcO" and name != time]
-    if member is None and names and len(numeric) > 1 and all(name in arrays for name in names):
-        header, array = names, np.column_stack([whole(arrays[name]).ravel() for name in names])
-    else:
-        member = member or ("readings" if "readings" in arrays or len(numeric) != 1 else numeric[0])
-        if member not in arrays:
-            raise InputError(f"say which array to read, as FILE:NAME, from {', '.join(arrays)}")
-        array = arrays[member]
-    count = len(header or names or ())
-    if is_vector(array) and array.shape[1:] != (count,):
-        array = whole(array).reshape((-1, 1) if count == 1 else (1, -1))
-    if len(array.shape) != 2 or not array.shape[0] or array.shape[1] != (count or array.shape[1]):
-        raise InputError(
-            f"has shape {array.shape}; readings need one row for each time and one column for "
-            f"each of the {count or 'm'} sensors"
-            + (" (transpose it)" * (array.shape[:1] == (count,)))
-        )
-    order = _by_name(header, names) if header and names else slice(None)
-    final = names or header or [f"s{i + 1}" for i in range(array.shape[1])]
-    times = times if times is not None and len(times) == array.shape[0] else None
-    for start, stop in spans(array.shape[0], 16 * array.shape[1]):
-        values = real_array(array[(slice(start, stop),)], "readings")[:, order]
-        if np.isinf(values).any():
-            row = start + np.isinf(values).any(1).argmax()
+    """The readings among a file's arrays, in blocks.
+
+    Args:
+        arrays: All arrays of the file, by name. Some may hold the times and the sensors' names.
+        member: The name of the array to read, if the user has chosen one.
+        names, missing: As `columns` and `missing` of `read_readings`.
+    """
+    time_name = companions(arrays).get("time") if len(arrays) > 1 else None
+    times = None
+    if time_name is not None and time_name not in (names or ()):  # a sensor may be called "T"
+        times = whole(arrays[time_name]).ravel()
+    array, header = _readings_array(arrays, member, names, time_name)
+    array = _as_rows(array, len(header or names or ()))
+    rows, width = array.shape
+    if times is not None and len(times) != rows:
+        times = None
+    order = columns_by_name(header, names) if header and names else slice(None)
+    column_names = tuple(names or header or _default_names(width))
+    for start, stop in spans(rows, _ROOM_PER_VALUE * width):
+        block = array[(slice(start, stop),)]
+        values = real_array(block, "readings")[:, order]
+        has_infinity = np.isinf(values).any(axis=1)
+        if has_infinity.any():
+            row = start + has_infinity.argmax()
             raise InputError(f"infinity in row {row} (counted from 0); write NaN for a gap")
         values = np.where(np.isin(values, missing), np.nan, values)
-        yield Readings(values, tuple(final), None if times is None else times[start:stop])
+        yield Readings(values, column_names, None if times is None else times[start:stop])
+
+
+def _readings_array(
+    arrays: dict[str, _FileArray],
+    member: str | None,
+    names: list[str] | None,
+    time_name: str | None,
+) -> tuple[_FileArray, list[str] | None]:
+    """The array of readings, and the names that the file gives to its columns, if any."""
+    numeric = [
+        name
+        for name, array in arrays.items()
+        if array.dtype.kind in _NUMERIC_KINDS and name != time_name
+    ]
+    # A MATLAB workspace or an HDF5 logger often has one vector for each sensor.
+    if member is None and names and len(numeric) > 1 and all(name in arrays for name in names):
+        vectors = [whole(arrays[name]).ravel() for name in names]
+        return np.column_stack(vectors), names
+    if not member:
+        member = numeric[0] if len(numeric) == 1 and "readings" not in arrays else "readings"
+    if member not in arrays:
+        raise InputError(
+            f"say which array to read, as FILE:NAME, from {', '.join(arrays)}",
+            code="choice-needed",
+        )
+    return arrays[member], _stored_names(arrays)
+
+
+def _stored_names(arrays: dict[str, _FileArray]) -> list[str] | None:
+    for key in _NAME_ARRAYS:
+        if key in arrays:
+            return [str(name) for name in whole(arrays[key]).astype(str).ravel()]
+    return None
+
+
+def _as_rows(array: _FileArray, sensor_count: int) -> _FileArray:
+    """`array` with a row for each time. `sensor_count` is 0 if it is not known."""
+    if is_vector(array) and array.shape[1:] != (sensor_count,):
+        # A vector is the series of a single sensor, or else one reading of each sensor.
+        shape = (-1, 1) if sensor_count == 1 else (1, -1)
+        array = whole(array).reshape(shape)
+    has_rows = len(array.shape) == 2 and array.shape[0] > 0
+    if has_rows and sensor_count in (0, array.shape[1]):
+        return array
+    advice = " (transpose it)" if array.shape[:1] == (sensor_count,) else ""
+    raise InputError(
+        f"has shape {array.shape}; readings need one row for each time and one column for "
+        f"each of the {sensor_count or 'm'} sensors{advice}"
+    )

@@ -2,144 +2,145 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from typing import Literal
 
-from cvxrecover.errors import InputError
+CellKind = Literal["number", "gap", "stamp", "word"]
 
-_GAPS = r"nan -nan +nan na n/a n.a. null none nil missing mq nd nat #n/a #na #nv <na> \n"
-GAP_WORDS = frozenset(["", "-", "--", "---", "–", "—", ".", "?", "*", *_GAPS.split()])
-_FAILURE = re.compile(r"#[\w/]+[!?]|[+-]?(inf(inity)?|1[.,]#\w+)|err:\d+", re.IGNORECASE)
-_DIGITS = r"(?:\d+|[1-9]\d{{0,2}}(?:[{0}' ]\d{{2,3}})*[{0}' ]\d{{3}})"
-_NUMBER = {
-    mark: re.compile(rf"[+-]?(?:{_DIGITS.format(other)}(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?")
-    for mark, other in (".,", ",.")
-}
-_TIDY = str.maketrans("−–’EDd", "--'eee")
-_LEDGER_NEGATIVE = re.compile(r"\((\d[\d.,]+)\)|(\d[\d.,]*)-")
-_STAMP = re.compile(
-    r"\d[-/.]\d\d?[-/.]\d|\d:\d\d|^\d{4}-\d\d$|\d{8}T\d"
-    r"|\d[- ][A-Za-z]{3,9}\.?[- ]\d\d|\d, \d{4}|\d年"
+# What stands for "no value", in lower case.
+GAP_WORDS = frozenset(
+    [
+        *("", "-", "--", "---", "–", "—", ".", "?", "*"),  # typed by hand, or from SAS and Minitab
+        *("nan", "-nan", "+nan", "na", "<na>", "nat"),  # from C, R and pandas
+        *("null", "none", "nil", r"\n"),  # from databases and scripts; MySQL writes \N
+        *("n/a", "n.a.", "missing", "nd", "mq"),  # from laboratories and weather services
+        *("#n/a", "#na", "#nv"),  # from Excel, in English and in German
+    ]
 )
+_FAILED_CALCULATION = re.compile(
+    r"#[\w/]+[!?]"  # Excel: #DIV/0!, #NAME?
+    r"|[+-]?inf(inity)?"
+    r"|[+-]?1[.,]#\w+"  # older C programs on Windows: 1.#QNAN, -1.#IND
+    r"|err:\d+",  # LibreOffice: Err:502
+    re.IGNORECASE,
+)
+
+
+def _number_pattern(decimal_mark: str, thousands_mark: str) -> re.Pattern[str]:
+    # Thousands are also set off as 1'234 (Swiss) or 1 234, and in twos as 12,34,567 (Indian).
+    separator = f"[{thousands_mark}' ]"
+    grouped = rf"[1-9]\d{{0,2}}(?:{separator}\d{{2,3}})*{separator}\d{{3}}"
+    with_whole_part = rf"(?:\d+|{grouped})(?:[{decimal_mark}]\d*)?"
+    fraction_only = rf"[{decimal_mark}]\d+"
+    return re.compile(rf"[+-]?(?:{with_whole_part}|{fraction_only})(?:e[+-]?\d+)?")
+
+
+_NUMBER_BY_MARK = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_LONGEST_NUMBER = 100  # characters; this limits the time that the patterns can take
+# Word processors write their own minus signs and apostrophe, and Fortran writes 1.5D+02.
+_PLAIN_CHARACTERS = str.maketrans({"−": "-", "–": "-", "’": "'", "E": "e", "D": "e", "d": "e"})
+# Accounting formats write -12.5 as (12.5) or as 12.5-.
+_ACCOUNTING_NEGATIVE = re.compile(r"\((\d[\d.,]+)\)|(\d[\d.,]*)-")
+
+_STAMP_PART = re.compile(
+    r"\d[-/.]\d\d?[-/.]\d"  # 2024-03-01, 1.3.2024, 3/1/24
+    r"|\d:\d\d"  # 10:00
+    r"|^\d{4}-\d\d$"  # 2024-03
+    r"|\d{8}T\d"  # 20240301T1000
+    r"|\d[- ][A-Za-z]{3,9}\.?[- ]\d\d"  # 01-Mar-2024
+    r"|\d, \d{4}"  # March 1, 2024
+    r"|\d年"  # 2024年3月1日
+)
+# A footer such as "Exported 2024-03-02" holds a date, but is no time stamp.
 _STAMP_START = re.compile(
     r"\d|(mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[,. ]",
     re.IGNORECASE,
 )
-_FORMULA = "=+-@\t\r"
+
+# A spreadsheet takes a cell that starts with one of these for a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_PROTECTED_BY_APOSTROPHE = re.compile(r"'[-=+@\d\t\r]")
+# The byte-order mark of a file that was joined to another, and the zero-width space of web pages.
+_INVISIBLE = "\ufeff\u200b"
+_UNIT_AT_END = re.compile(r"\s*(\(.*\)|\[.*\])$")
 
 
 def bare(cell: str) -> str:
-    """A cell without padding, or the marks that make a spreadsheet keep it as text."""
-    text = cell.strip().strip("\ufeff\u200b")
-    if text[:2] == '="' and text[-1] == '"':
+    """A cell without padding, and without the marks that make a spreadsheet keep it as text."""
+    text = cell.strip().strip(_INVISIBLE)
+    if text.startswith('="') and text.endswith('"'):  # ="007" keeps its zeros in Excel
         return text[2:-1]
     if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
         return text[1:-1]
-    return text[1:] if re.match(r"'[-=+@\d\t\r]", text) else text
+    if _PROTECTED_BY_APOSTROPHE.match(text):
+        return text[1:]
+    return text
 
 
 def as_text(name: str) -> str:
     """`name` in a form that no spreadsheet takes for a formula; `bare` undoes it."""
-    return f"'{name}" if name[:1] and name[0] in _FORMULA and not readings_of(name) else name
+    if name.startswith(_FORMULA_STARTS) and not numbers_in(name):
+        return f"'{name}"
+    return name
 
 
-def readings_of(cell: str) -> dict[str, float]:
-    """The number in a cell under each decimal mark that makes it one."""
-    text = unicodedata.normalize("NFKC", bare(cell)).translate(_TIDY)
-    if len(text) > 100:
+def numbers_in(cell: str) -> dict[str, float]:
+    """The number in a cell, under each decimal mark that makes it one.
+
+    Example:
+        >>> numbers_in("1,5")
+        {',': 1.5}
+        >>> numbers_in("1,234")
+        {'.': 1234.0, ',': 1.234}
+    """
+    # NFKC turns full-width digits and no-break spaces into plain ones.
+    text = unicodedata.normalize("NFKC", bare(cell)).translate(_PLAIN_CHARACTERS)
+    if len(text) > _LONGEST_NUMBER:
         return {}
-    if negative := _LEDGER_NEGATIVE.fullmatch(text):
+    negative = _ACCOUNTING_NEGATIVE.fullmatch(text)
+    if negative:
         text = f"-{negative[1] or negative[2]}"
-    return {
-        mark: float(re.sub(rf"[^\de+{mark}-]", "", text).replace(",", "."))
-        for mark, pattern in _NUMBER.items()
-        if pattern.fullmatch(text)
-    }
+    numbers = {}
+    for mark, pattern in _NUMBER_BY_MARK.items():
+        if pattern.fullmatch(text):
+            ungrouped = re.sub(rf"[^\de+{mark}-]", "", text)
+            numbers[mark] = float(ungrouped.replace(",", "."))
+    return numbers
 
 
-def kind_of(cell: str) -> str:
-    """One of number, gap, stamp and word."""
+def kind_of(cell: str) -> CellKind:
+    """Whether a cell holds a number, a gap, a time stamp or any other text, called a word."""
     text = bare(cell)
-    if text.casefold() in GAP_WORDS or _FAILURE.fullmatch(text):
+    if text.casefold() in GAP_WORDS or _FAILED_CALCULATION.fullmatch(text):
         return "gap"
-    if readings_of(text):
+    if numbers_in(text):
         return "number"
-    return "stamp" if _STAMP_START.match(text) and _STAMP.search(text) else "word"
+    if _STAMP_START.match(text) and _STAMP_PART.search(text):
+        return "stamp"
+    return "word"
 
 
-class Numbers:
-    """Reads the numbers of a table. In 1,234 the other cells tell what the comma is."""
-
-    def __init__(self, delimiter: str, decimal: str | None = None) -> None:
-        if decimal not in (None, "point", "comma", ".", ","):
-            raise InputError(f"the decimal mark must be point or comma, not {decimal!r}")
-        self.stated = {"point": ".", "comma": ","}.get(decimal or "", decimal)
-        self.delimiter = delimiter
-        self.marks: dict[int, set[str]] = {}
-
-    def learn(self, rows: Iterable[Sequence[str]]) -> None:
-        for row in rows:
-            for column, cell in enumerate(row):
-                if ("," in cell or "." in cell) and len(found := readings_of(cell)) == 1:
-                    self.marks.setdefault(column, set()).update(found)
-
-    def mark(self, column: int) -> str | None:
-        """The column's decimal mark, else the table's, else None."""
-        seen = self.marks.get(column) or set().union(*self.marks.values())
-        return self.stated or (min(seen) if len(seen) == 1 else None)
-
-    def agrees(self, written: str, columns: Sequence[int]) -> bool:
-        """Whether `written` is the decimal mark in all these columns."""
-        uniform = len(set().union(*self.marks.values())) < 2
-        assumed = written == "." or self.delimiter == ";"
-        marks = map(self.mark, columns[:1] if uniform else columns)
-        return all(mark == written or (mark is None and assumed) for mark in marks)
-
-    def read(self, cell: str, column: int) -> float | None:
-        """None if the cell holds no number."""
-        found = readings_of(cell)
-        if len(set(found.values())) < 2:
-            return next(iter(found.values()), None)
-        written, mark = "," if "," in cell else ".", self.mark(column)
-        sure = self.stated or self.marks.get(column) or (mark, self.delimiter) == (".", ",")
-        if mark and sure:
-            return found[mark]
-        if self.agrees(written, [column]):
-            return found[written]
-        raise InputError(
-            f"{cell.strip()!r} may be {found[',']:g} or {found['.']:g}; "
-            "write it with a decimal point or, for readings, pass --decimal comma or point"
-        )
+def has_digit(text: str) -> bool:
+    return re.search(r"\d", text) is not None
 
 
-def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", bare(name)).casefold().split())
+def folded(name: str) -> str:
+    """A column's name in lower case, with single spaces and one Unicode form for each letter."""
+    normalized = unicodedata.normalize("NFKC", bare(name))
+    return " ".join(normalized.casefold().split())
+
+
+def without_separators(name: str) -> str:
+    """`name` without spaces, underscores, or the comment sign that starts a header in NumPy."""
+    return re.sub(r"[\s_]+", "", name.lstrip("#% "))
 
 
 def keyword(name: str) -> str:
-    """A column's name without its case, separators, comment sign or unit."""
-    plain = re.sub(r"\s*(\(.*\)|\[.*\])$", "", _folded(name)) or _folded(name)
-    return re.sub(r"[\s_]+", "", plain.lstrip("#% "))
+    """A column's name without its case, separators, comment sign or unit.
 
-
-_SPELLINGS: tuple[Callable[[str], str], ...] = (
-    bare,
-    _folded,
-    lambda name: re.sub(r"[\s_]+", "", _folded(name).lstrip("#% ")),
-    keyword,
-)
-
-
-def find_columns(header: Sequence[str], names: Sequence[str]) -> list[list[int]]:
-    """For each name, the columns that match it under the strictest spelling that finds any."""
-    found: list[list[int]] = [[] for _ in names]
-    taken: set[int] = set()
-    for spell in _SPELLINGS:
-        places: dict[str, list[int]] = {}
-        for column, cell in enumerate(header):
-            if column not in taken:
-                places.setdefault(spell(cell), []).append(column)
-        found = [old or places.get(spell(name), []) for old, name in zip(found, names, strict=True)]
-        taken = {column for columns in found for column in columns}
-        if all(found):
-            break
-    return found
+    Example:
+        >>> keyword("# Air_Temp [°C]")
+        'airtemp'
+    """
+    whole_name = folded(name)
+    without_unit = _UNIT_AT_END.sub("", whole_name)
+    return without_separators(without_unit or whole_name)
