@@ -61,12 +61,17 @@ def checksum(array: Array) -> int:
 
 @contextmanager
 def reporting_damage(path: Path, part: str) -> Iterator[None]:
-    """Turn a failure to read `part` of the store at `path` into an `InputError`."""
+    """Turn a failure to read `part` of the store at `path` into an `InputError`.
+
+    A record or a field that a later release has added is no damage, and asks for an upgrade.
+    """
     try:
         yield
     except (PermissionError, MemoryError, ImportError):
         raise  # these are faults of the machine, and not of the store
     except Exception as error:  # Zarr and its codecs raise many kinds
+        if isinstance(error, InputError) and error.code == "upgrade":
+            raise error.in_file(path) from None
         raise InputError(
             f"the store is damaged: cannot read its {part} ({error}); "
             "restore it from a copy, or make it again",
