@@ -144,6 +144,20 @@ def test_text_and_data_are_told_apart_without_time_stamps(saved, content, values
     np.testing.assert_array_equal(cr.read_readings(saved(content)).values, values)
 
 
+def test_a_column_t_with_thousands_separators_is_the_time_only_if_it_rises(saved):
+    rising = saved("t;a\n999,5;1\n1.000,5;2\n")
+    assert cr.read_readings(rising).names == ("a",)
+    falling = saved("t;a\n1.000,5;1\n999,5;2\n")
+    assert cr.read_readings(falling).values.tolist() == [[1000.5, 1], [999.5, 2]]
+
+
+def test_a_stream_warns_once_of_each_subject():
+    content = b"a,b\n" + b"1,2\nERR,-9999\nlogger restarted\n" * 3
+    with pytest.warns(cr.RecoveryWarning) as caught:
+        list(streamed_readings(io.BufferedReader(io.BytesIO(content)), ["a", "b"], None, None))
+    assert len(caught) == 3
+
+
 def test_names_match_exactly_before_loosely(saved):
     file = saved("T,t,101\n1,2,3\n")
     assert cr.read_readings(file, ["t", "101", "T"]).values.tolist() == [[2, 3, 1]]

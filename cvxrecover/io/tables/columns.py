@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from cvxrecover.errors import InputError
-from cvxrecover.io.tables.cells import CellKind, bare, keyword, kind_of
+from cvxrecover.io.tables.cells import CellKind, bare, keyword, kind_of, numbers_in
 from cvxrecover.io.tables.names import columns_by_name, listed
 from cvxrecover.io.tables.rows import COLUMNS_JUDGED, column_kinds
 from cvxrecover.io.tables.table import Table
@@ -120,8 +120,15 @@ def _starts_with_rising_t(table: Table) -> bool:
         return False
     if not _LOWER_CASE_T.match(header[0]) or keyword(header[0]) != "t":
         return False
-    cells = [row[0].replace(",", ".") for row in table.sample if row]
-    values = [float(cell) for cell in cells if _PLAIN_NUMBER.fullmatch(cell)]
+    values = []
+    for row in table.sample:
+        cell = row[0].replace(",", ".") if row else ""
+        if not _PLAIN_NUMBER.fullmatch(cell):
+            continue
+        try:
+            values.append(float(cell))
+        except ValueError:  # 1.000,5 has a thousands separator, so it has just one meaning
+            values += numbers_in(row[0]).values()
     return bool((np.diff(values) >= 0).all())
 
 
