@@ -255,6 +255,12 @@ def _readings_array(
     # A MATLAB workspace or an HDF5 logger often has one vector for each sensor.
     if member is None and names and len(numeric) > 1 and all(name in arrays for name in names):
         vectors = [whole(arrays[name]).ravel() for name in names]
+        for name, vector in zip(names, vectors, strict=True):
+            if len(vector) != len(vectors[0]):
+                raise InputError(
+                    f"{name} has {len(vector)} readings, but {names[0]} has {len(vectors[0])}; "
+                    "give each sensor one for each time, with NaN for a gap"
+                )
         return np.column_stack(vectors), names
     if not member:
         member = numeric[0] if len(numeric) == 1 and "readings" not in arrays else "readings"

@@ -210,3 +210,10 @@ def test_arrays(tmp_path):
     assert found.times.tolist() == [4, 5, 6]
     with pytest.raises(cr.InputError, match="transpose it"):
         cr.read_readings(tmp_path / "turned.npy", NAMES)
+
+
+def test_one_array_for_each_sensor(tmp_path):
+    np.savez(tmp_path / "log.npz", a=[1, 2], b=[3, 4], c=[5, 6, 7])
+    assert cr.read_readings(tmp_path / "log.npz", ["b", "a"]).values.tolist() == [[3, 1], [4, 2]]
+    with pytest.raises(cr.InputError, match=r"log\.npz: c has 3 readings, but a has 2"):
+        cr.read_readings(tmp_path / "log.npz", ["a", "c"])
