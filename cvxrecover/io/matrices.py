@@ -1,65 +1,64 @@
 """Gram and sensor matrices, weights and indices, from a file."""
 
+import math
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from cvxrecover.errors import InputError
-from cvxrecover.io.files import PathLike, either_sparse_class, reading, require_memory, split_member
-from cvxrecover.io.formats.arrays import ARRAY_FORMATS, whole
-from cvxrecover.io.registry import format_of
+from cvxrecover.io.contents import NamedArrays
+from cvxrecover.io.files import PathLike, reading, require_memory, split_member
+from cvxrecover.io.formats.arrays import checked_sparse, whole
+from cvxrecover.io.formats.base import Matrix
+from cvxrecover.io.registry import FORMATS, find_format
 
 
-def read_matrix(path: PathLike) -> Any:
-    """A dense or sparse matrix from .npy, .npz, .mtx, .mat, HDF5 or a table of numbers.
+def read_matrix(path: PathLike) -> Matrix:
+    """A dense or sparse matrix from a file of arrays, a Matrix Market file or a table of numbers.
 
     Where the file holds several, `FILE:NAME` picks one.
     """
     file, name = split_member(path)
-    format = format_of(file)
+    format = find_format(file)
     with reading(file):
-        if format == "Matrix Market":
-            return _matrix_market(file)
-        if format == "table":
-            from cvxrecover.io.readings import read_readings
-
-            return read_readings(path, missing=()).values
-        if format not in ARRAY_FORMATS:
-            raise InputError("a matrix must come as .npy, .npz, .mtx, .mat, .h5 or .csv")
-        arrays = ARRAY_FORMATS[format](file)
-        if is_sparse_archive(arrays):
-            return _sparse_archive(file, arrays)
-        if name is None and len(arrays) == 1:
-            (name,) = arrays
-        if name not in arrays:
-            raise InputError(f"say which array to read, as {file}:NAME, from {', '.join(arrays)}")
-        return _checked(arrays[name]) if sparse.issparse(arrays[name]) else whole(arrays[name])
+        if format.read_matrix is not None and not file.is_dir():
+            return format.read_matrix(file, name)
+        if format.read_arrays is not None:
+            return _from_arrays(file, format.read_arrays(file), name)
+        raise InputError(f"a matrix must come as one of {', '.join(_matrix_suffixes())}")
 
 
-def is_sparse_archive(arrays: dict[str, Any]) -> bool:
+def is_matrix_file(file: Path) -> bool:
+    """Whether the file holds a matrix that is not meant as snapshots."""
+    format = find_format(file)
+    if format.read_arrays is None:
+        return format.read_matrix is not None and not format.holds_snapshots
+    arrays = format.read_arrays(file)
+    if is_sparse_archive(arrays):
+        return True
+    return len(arrays) == 1 and sparse.issparse(next(iter(arrays.values())))
+
+
+def is_sparse_archive(arrays: NamedArrays) -> bool:
     """Whether these are the arrays that `scipy.sparse.save_npz` writes."""
     return {"format", "shape", "data"} <= arrays.keys()
 
 
-def _sparse_archive(file: Path, arrays: dict[str, Any]) -> sparse.csr_array:
-    require_memory(3 * int(np.prod(arrays["data"].shape)), "the matrix")
-    with reading(file, "a sparse matrix"):
-        return _checked(sparse.load_npz(file))
+def _matrix_suffixes() -> list[str]:
+    formats = [format for format in FORMATS if format.read_matrix or format.read_arrays]
+    return [suffix for format in formats for suffix in format.suffixes]
 
 
-def _checked(matrix: Any) -> sparse.csr_array:
-    require_memory(max(matrix.shape), f"a row of a matrix of shape {matrix.shape}")
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)
-    return sparse.csr_array(matrix)
-
-
-def _matrix_market(file: Path) -> Any:
-    from scipy.io import mminfo, mmread
-
-    with reading(file, "Matrix Market"), either_sparse_class():
-        require_memory(2 * mminfo(file)[2], "the matrix")
-        matrix = mmread(file)
-        return _checked(matrix) if sparse.issparse(matrix) else matrix
+def _from_arrays(file: Path, arrays: NamedArrays, name: str | None) -> Matrix:
+    if is_sparse_archive(arrays):
+        # Each entry has a value and two indices.
+        require_memory(3 * math.prod(arrays["data"].shape), "the matrix")
+        with reading(file, "a sparse matrix"):
+            return checked_sparse(sparse.load_npz(file))
+    if name is None and len(arrays) == 1:
+        name = next(iter(arrays))
+    if name not in arrays:
+        reason = f"say which array to read, as {file}:NAME, from {', '.join(arrays)}"
+        raise InputError(reason, path=file, code="choice-needed")
+    array = arrays[name]
+    return checked_sparse(array) if sparse.issparse(array) else whole(array)

@@ -37,7 +37,7 @@ def test_objects_beside_the_snapshots_before_v73(tmp_path):
 
 
 def test_objects_beside_the_snapshots_in_v73(tmp_path):
-    from cvxrecover.io.formats.hdf5 import open_matlab
+    from cvxrecover.io.formats.matlab import open_matlab
 
     with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
         file["u"], file["title"] = VALUES.T, np.ones((1, 6), np.uint32)

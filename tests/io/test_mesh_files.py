@@ -234,7 +234,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, module, extra):
 
 def test_wedges_are_written_the_way_up_that_they_were_read(tmp_path):
     from cvxrecover.io.contents import Block
-    from cvxrecover.io.formats.vtk import write_vtu
+    from cvxrecover.io.formats.vtk.writer import write_vtu
 
     corners = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (0, 1))], float)
     wedge = pv.UnstructuredGrid({pv.CellType.WEDGE: np.arange(6)[None]}, corners)
