@@ -200,6 +200,14 @@ def test_netcdf_masks_packing_and_missing_steps(tmp_path, way):
     np.testing.assert_allclose(reading, between @ [0.6, 0.4] @ [2 / 3, 1 / 3])
 
 
+def test_each_netcdf_file_of_a_series_has_its_own_order_of_axes(tmp_path):
+    values = np.arange(54.0).reshape(6, 3, 3)
+    data = xr.Dataset({"u": (("time", "y", "x"), values)})
+    data.isel(time=[0, 1, 2]).to_netcdf(tmp_path / "a.nc")
+    data.isel(time=[3, 4, 5]).transpose(..., "time").to_netcdf(tmp_path / "b.nc")
+    np.testing.assert_array_equal(cr.read_snapshots(tmp_path).values, values.reshape(6, 9))
+
+
 def test_stations_and_curvilinear_grids(tmp_path):
     values = np.arange(24.0).reshape(2, 3, 4)
     j, i = np.mgrid[:3, :4]

@@ -135,7 +135,7 @@ def _variable(files: list[Path], name: str) -> Variable:
         for part in parts:
             if offset < stop and start < offset + part.steps:
                 steps = slice(max(start - offset, 0), min(stop - offset, part.steps))
-                values = _read_steps(part.file, name, parts[-1].step_axis, steps)
+                values = _read_steps(part.file, name, part.step_axis, steps)
                 blocks.append(values.reshape(-1, field.size))
             offset += part.steps
         return np.concatenate(blocks)
