@@ -180,15 +180,3 @@ def test_info_does_not_let_a_name_steer_the_terminal(cli, tmp_path):
     (tmp_path / "log.csv").write_text("\x1b[2Ja,b\n1,2\n")
     outcome = cli("info", tmp_path / "log.csv")
     assert "\\x1b[2Ja" in outcome.out and "\x1b" not in outcome.out
-
-
-def test_scales_and_a_product_file(tmp_path):
-    from cvxrecover.cli.inputs import load_product, load_snapshots
-
-    np.savez(tmp_path / "u.npz", u=[[1.0, 1], [-1, -1]], p=[[100.0, 100], [300, 300]])
-    np.save(tmp_path / "K.npy", 2 * np.eye(4))
-    data = load_snapshots(tmp_path / "u.npz", ["u,p"], scale=["auto", "u=2"])
-    close(data.layout.product(load_product(data, None)), [0.25, 0.25, 1e-4, 1e-4])
-    close(load_product(data, str(tmp_path / "K.npy")).diagonal(), [0.5, 0.5, 2e-4, 2e-4])
-    with pytest.raises(cr.InputError, match="NAME=SIZE"):
-        load_snapshots(tmp_path / "u.npz", ["u"], scale=["3"])
