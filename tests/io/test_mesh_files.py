@@ -208,6 +208,14 @@ def test_each_netcdf_file_of_a_series_has_its_own_order_of_axes(tmp_path):
     np.testing.assert_array_equal(cr.read_snapshots(tmp_path).values, values.reshape(6, 9))
 
 
+def test_a_netcdf_series_that_changes_its_units_is_warned_of(tmp_path):
+    for name, units, value in [("a.nc", "K", 290.0), ("b.nc", "degC", 17.0)]:
+        temperature = (("time", "x"), np.full((2, 3), value), {"units": units})
+        xr.Dataset({"T": temperature}).to_netcdf(tmp_path / name)
+    with pytest.warns(cr.RecoveryWarning, match="K in a.nc, degC in b.nc"):
+        cr.read_snapshots(tmp_path)
+
+
 def test_stations_and_curvilinear_grids(tmp_path):
     values = np.arange(24.0).reshape(2, 3, 4)
     j, i = np.mgrid[:3, :4]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cvxrecover._checks import Array, real_array
-from cvxrecover.errors import InputError
+from cvxrecover.errors import InputError, warn
 from cvxrecover.geometry.grid import Grid
 from cvxrecover.geometry.layout import Field
 from cvxrecover.io.contents import Contents, Hints, Variable
@@ -116,6 +116,7 @@ def _variable(files: list[Path], name: str) -> Variable:
     """The variable over all files, which must have the same grid."""
     parts = []
     first_grid = None
+    file_by_units: dict[str, Path] = {}
     for file in files:
         with _open(file) as variables:
             if name not in variables:
@@ -124,10 +125,15 @@ def _variable(files: list[Path], name: str) -> Variable:
             require_stored(math.prod(variables[name].shape), file, name)
             parts.append(_part_in(file, variables, name))
             field, grid = _field_and_grid(variables, name)
+            if field.units:
+                file_by_units.setdefault(field.units, file)
             if first_grid is None:
                 first_grid = grid
             elif not _same_grid(grid, first_grid):
                 raise InputError(f"has another grid than {files[0].name}", code="snapshots")
+    if len(file_by_units) > 1:
+        listed = ", ".join(f"{units} in {file.name}" for units, file in file_by_units.items())
+        warn(f"the files give {name} in different units ({listed}); no value is converted")
 
     def read(start: int, stop: int) -> Array:
         blocks = []
