@@ -14,6 +14,7 @@ from cvxrecover.geometry.layout import Layout
 from cvxrecover.placement import greedy, worst_case
 from cvxrecover.placement.candidate_data import CandidateData
 from cvxrecover.placement.candidates import Candidates
+from cvxrecover.placement.constraints import is_price_list, listed_prices
 from cvxrecover.placement.exchange import all_sets, exchange
 from cvxrecover.placement.feasibility import feasible_set, with_fewer_repeats
 from cvxrecover.placement.posterior import Moments
@@ -59,6 +60,7 @@ def place_sensors(
         min_distance: From a new sensor to any other.
         at_least, at_most: Quotas, as lists of pairs (number, region).
         costs, budget: A cost for each candidate, and the most that the new sensors may add up to.
+            `costs` may also be a list of pairs (price, region); later ones overrule earlier ones.
         progress: Called with a line of text now and then.
     """
     placer = Placer.checked(as_snapshots(snapshots), count, product, noise, **options)
@@ -111,6 +113,9 @@ class Placer:
         product = as_product(product, size, layout)
         offered = Candidates.of(candidates, installed, Layout.of(layout, size))
         levels, shares = offered.levels(noise)
+        if is_price_list(constraints.get("costs")):
+            for_sale = Candidates.of(candidates, None, offered.layout)
+            constraints["costs"] = listed_prices(constraints["costs"], for_sale)
         rows, rules = as_rules(offered, **constraints)
         if count < rules.fixed:
             raise InputError(

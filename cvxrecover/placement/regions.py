@@ -1,8 +1,10 @@
 """Regions: which of the candidates a constraint speaks of."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
@@ -10,6 +12,8 @@ from cvxrecover.placement.candidates import Candidates
 
 _KEYS = ("x", "y", "z", "r", "index", "field", "component")
 _FORMS = "write a box as x=0:0.5,y=0.2: or a ball as x=0.5,y=0.5,r=0.1"
+
+RegionLike: TypeAlias = str | Callable[[Array], ArrayLike] | ArrayLike | Sequence["RegionLike"]
 
 
 def members(region: Any, candidates: Candidates, label: str) -> Array:
