@@ -1,148 +1,189 @@
-"""What every candidate reads of the snapshots, in reduced coordinates."""
+"""The snapshots in reduced coordinates, with every candidate as a sensor."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
+from scipy import sparse
 
-from cvxrecover._blocks import blocks, squared_rows
+from cvxrecover._blocks import blocks, squared_rows, triangular_factor
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
 from cvxrecover.placement.greedy import dual_norms
 from cvxrecover.placement.posterior import Moments
 from cvxrecover.spaces.product import Product
 from cvxrecover.spaces.reduction import reduce_snapshots
+from cvxrecover.spaces.snapshots import SnapshotRows
+from cvxrecover.training.data import ReducedData
 
-# No sensor is trusted beyond this share of the strongest signal. Sensors beyond the snapshots'
-# rank therefore go where they best damp a small noise.
+# No sensor is trusted to resolve less than this fraction of the strongest signal. Sensors beyond
+# the snapshots' rank therefore go where they best damp a small noise.
 _RESOLUTION = 1e-9
-_FOLDS = 10
 # Relative errors of stored values; that for double precision allows for some arithmetic.
 _SINGLE_ROUNDING = 6e-8
 _DOUBLE_ROUNDING = 1e-15
+# The largest of many errors is about so many standard deviations.
+_DEVIATIONS_IN_LARGEST = 3
+# A POD mode below this fraction of the first is rounding.
+_NEGLIGIBLE_MODE = 1e-12
+# A standard deviation that is above zero, and whose square still is.
+_TINY = 1e-150
+_FOLDS = 10
 
 
-@dataclass(frozen=True, eq=False)
-class CandidateData:
-    """Snapshot j has `coordinates[j]` (r,) and an orthogonal part of norm `projection_errors[j]`.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CandidateData(ReducedData):
+    """`ReducedData` whose sensors are c candidates.
 
-    Up to a constant, the c candidates read `coordinates[j] @ functionals.T`, plus the sensors'
-    `noise` (c,), plus an error of variance `unresolved_variance` (c,) that stands for tails and rounding.
-    `rounding` (c,) is the error with which the snapshots store each reading. `norm` names
-    the norm of the coordinates.
+    Their readings (J, c) could be as large as the snapshots themselves, so they are never formed:
+    `readings` has no columns. `with_readings` gives the data of one set of sensors.
+
+    Attributes:
+        noise: (c,), the standard deviation of each candidate's noise.
+        unresolved_variance: (c,), the variance of what each reads and the basis does not explain:
+            projection errors and rounding. It is above zero, and counts as further noise.
+        storage_errors: (c,), the rounding error with which the snapshots store each reading.
     """
 
-    coordinates: Array
-    projection_errors: Array
     functionals: Array
+    baseline: Array
     noise: Array
     unresolved_variance: Array
-    rounding: Array
-    norm: str
+    storage_errors: Array
 
     @classmethod
     def of(
-        cls, snapshots: Any, product: Product, matrix: Any, levels: Array, shares: Array
-    ) -> "CandidateData":
-        """For the rows of `matrix`, with noise of `levels` plus `shares` of a typical reading."""
-        # Values that were once stored in single precision are known by their digits.
-        is_single = np.ones(snapshots.shape[1], bool)
+        cls,
+        snapshots: SnapshotRows,
+        product: Product,
+        matrix: sparse.csr_array,
+        noise_levels: Array,
+        noise_fractions: Array,
+    ) -> Self:
+        """Reduce the snapshots (J, n), for the candidates that are the rows of `matrix` (c, n).
 
-        def note_precision(block: Array) -> None:
-            columns = np.flatnonzero(is_single)
-            with np.errstate(over="ignore"):
-                for rows in (block[:1], block):  # the first row rules out most columns
-                    values = rows[:, columns]
-                    is_single[columns] = (values.astype(np.float32) == values).all(axis=0)
-                    columns = np.flatnonzero(is_single)
-
-        reduction = reduce_snapshots(snapshots, product, measure=note_precision)
-        coordinates, space = reduction.coordinates, reduction.space
-        if not coordinates.any():
-            raise InputError("the snapshots are all alike, so no place is better than another")
-        functionals, means = matrix @ space.basis.T, matrix @ space.origin
-        variances = squared_rows(functionals @ _factor(coordinates).T) / len(coordinates)
-        norms = dual_norms(matrix, product, exact=False) ** 2
-        floor = _RESOLUTION**2 * norms * ((variances / norms).max() or 1.0)
-        # The slack is the largest of many errors, so some three standard deviations.
-        unresolved_variance = (
-            floor
-            + (1e-15 * means) ** 2
-            + matrix.multiply(matrix) @ (reduction.pointwise_projection_errors / 3) ** 2
-        )
-        noise = levels + shares * np.sqrt(variances + means**2)
-        precision = np.where(is_single, _SINGLE_ROUNDING, _DOUBLE_ROUNDING)
-        rounding = abs(matrix) @ (precision * abs(space.origin))
-        return cls(
-            coordinates,
-            reduction.projection_errors,
-            functionals,
-            noise,
-            unresolved_variance,
-            rounding,
-            product.norm_name,
-        )
-
-    def of_rows(self, rows: Array) -> "CandidateData":
-        return replace(
-            self, coordinates=self.coordinates[rows], projection_errors=self.projection_errors[rows]
-        )
-
-    def of_candidates(self, which: Array) -> "CandidateData":
-        parts = (
-            self.functionals[which],
-            self.noise[which],
-            self.unresolved_variance[which],
-            self.rounding[which],
-        )
-        return CandidateData(self.coordinates, self.projection_errors, *parts, self.norm)
-
-    def moments(self, weights: Array | None = None) -> Moments:
-        """In the POD basis of the snapshots, which `weights` (J,) of sum 1 may weigh unequally."""
-        weights = (
-            np.full(len(self.projection_errors), 1 / len(self.projection_errors))
-            if weights is None
-            else weights
-        )
-        used = np.flatnonzero(weights)
-        centred = (self.coordinates[used] - weights @ self.coordinates) * weights[used, None] ** 0.5
-        _, spread, axes = np.linalg.svd(_factor(centred), full_matrices=False)
-        rank = max(1, (spread > 1e-12 * spread[0]).sum())
-        spread = np.maximum(spread[:rank], 1e-150)
-        vectors = self.functionals @ (axes[:rank].T * spread)
-        return Moments(
-            spread,
-            vectors,
-            self.noise**2 + self.unresolved_variance,
-            float(weights @ self.projection_errors**2),
-        )
-
-    def wary(self) -> "CandidateData":
-        """With what each candidate reads of a new snapshot outside the span of the others as doubt.
-
-        Few snapshots make some of many candidates look good by chance. A new state has a part that
-        no snapshot shows, and to a map trained on them it is noise. Cross-validation measures it.
+        The noise of a candidate is its level, plus its fraction of its root-mean-square reading.
         """
-        count, rank = self.coordinates.shape
-        if rank < count - count // _FOLDS - 1 or count < 3:
-            return self
-        novel = np.empty_like(self.coordinates)
-        for fold in range(min(_FOLDS, count)):
-            held = np.arange(count) % _FOLDS == fold
-            known = self.coordinates[~held]
-            axes = np.linalg.qr((known[1:] - known[0]).T)[0]
-            rest = self.coordinates[held] - known[0]
-            novel[held] = rest - rest @ axes @ axes.T
+        precision = _Precision(snapshots.shape[1])
+        reduction = reduce_snapshots(snapshots, product, measure=precision.inspect)
+        coordinates = reduction.coordinates
+        space = reduction.space
+        if not coordinates.any():
+            raise InputError(
+                "the snapshots are all alike, so no place is better than another", code="snapshots"
+            )
+
+        # The origin of the space is the snapshots' mean, so the coordinates are centred.
+        functionals = matrix @ space.basis.T
+        means = matrix @ space.origin
+        variances = squared_rows(functionals @ _triangle(coordinates).T) / len(coordinates)
+
+        # Signals are compared for functionals of norm 1, since each may have its own units.
+        squared_norms = dual_norms(matrix, product, exact=False) ** 2
+        strongest_signal = (variances / squared_norms).max() or 1.0
+        from_resolution = _RESOLUTION**2 * squared_norms * strongest_signal
+        from_rounding = (_DOUBLE_ROUNDING * means) ** 2
+        pointwise_deviations = reduction.pointwise_projection_errors / _DEVIATIONS_IN_LARGEST
+        from_projection = matrix.multiply(matrix) @ pointwise_deviations**2
+
+        zero, _ = space.encode(np.zeros_like(space.origin)[None])
+        return cls(
+            readings=np.empty((len(coordinates), 0)),
+            coordinates=coordinates,
+            projection_errors=reduction.projection_errors,
+            zero=zero[0],
+            functionals=functionals,
+            baseline=means,
+            noise=noise_levels + noise_fractions * np.sqrt(variances + means**2),
+            unresolved_variance=from_resolution + from_rounding + from_projection,
+            storage_errors=abs(matrix) @ (precision.relative_errors * abs(space.origin)),
+        )
+
+    @property
+    def error_variances(self) -> Array:
+        """(c,): the variance of each candidate's noise, with its unresolved variance."""
+        return self.noise**2 + self.unresolved_variance
+
+    def of_sensors(self, kept: Array) -> Self:
+        """The same snapshots, with only the candidates that have the numbers `kept`."""
         return replace(
             self,
-            unresolved_variance=self.unresolved_variance
-            + squared_rows(self.functionals @ novel.T) / count,
+            functionals=self.functionals[kept],
+            baseline=self.baseline[kept],
+            noise=self.noise[kept],
+            unresolved_variance=self.unresolved_variance[kept],
+            storage_errors=self.storage_errors[kept],
         )
 
+    def with_readings(self, readings: Array) -> ReducedData:
+        """The snapshots with the `readings` (J, m) of one set, for a method to train on.
 
-def _factor(rows: Array) -> Array:
-    """R with `RᵀR = rowsᵀ rows`."""
-    factor = rows[:0]
-    for part in blocks(len(rows), 4096):
-        factor = np.linalg.qr(np.vstack([factor, rows[part]]), mode="r")
-    return factor
+        The basis need not hold that set's representers, so the result has no functionals.
+        """
+        return ReducedData(readings, self.coordinates, self.projection_errors, self.zero)
+
+    def moments(self, weights: Array | None = None) -> Moments:
+        """The second moments in the POD basis, under `weights` (J,) of sum 1, or equal ones."""
+        if weights is None:
+            weights = np.full(len(self), 1 / len(self))
+        used = np.flatnonzero(weights)
+        mean = weights @ self.coordinates
+        weighted = (self.coordinates[used] - mean) * np.sqrt(weights[used, None])
+
+        # `weightedᵀ weighted` is the covariance, so the singular values are standard deviations.
+        _, deviations, modes = np.linalg.svd(_triangle(weighted), full_matrices=False)
+        rank = max(1, (deviations > _NEGLIGIBLE_MODE * deviations[0]).sum())
+        deviations = np.maximum(deviations[:rank], _TINY)
+        return Moments(
+            deviations=deviations,
+            responses=self.functionals @ (modes[:rank].T * deviations),
+            error_variances=self.error_variances,
+            outside_variance=float(weights @ self.projection_errors**2),
+        )
+
+    def for_new_states(self) -> Self:
+        """With the further unresolved variance that states other than the snapshots will have.
+
+        With few snapshots, some of many candidates look good by chance. A new state has a part
+        outside the span of the snapshots, and to a map trained on them that part is noise.
+        Cross-validation measures how much of it each candidate reads.
+        """
+        count, rank = self.coordinates.shape
+        differences_in_fold = count - count // _FOLDS - 1
+        if rank < differences_in_fold or count < 3:  # the others span the space, or are too few
+            return self
+        outside_span = np.empty_like(self.coordinates)
+        for fold in range(min(_FOLDS, count)):
+            is_held_out = np.arange(count) % _FOLDS == fold
+            others = self.coordinates[~is_held_out]
+            span, _ = np.linalg.qr((others[1:] - others[0]).T)
+            held_out = self.coordinates[is_held_out] - others[0]
+            outside_span[is_held_out] = held_out - held_out @ span @ span.T
+        # Here J is close to r, so this product (c, J) is about as large as `functionals`.
+        further_variance = squared_rows(self.functionals @ outside_span.T) / count
+        return replace(self, unresolved_variance=self.unresolved_variance + further_variance)
+
+
+class _Precision:
+    """Finds the columns that were once stored in single precision, from their digits."""
+
+    def __init__(self, size: int) -> None:
+        self._is_single = np.ones(size, bool)
+
+    def inspect(self, block: Array) -> None:
+        """Look at some more snapshots."""
+        for rows in (block[:1], block):  # the first row alone rules out most columns
+            columns = np.flatnonzero(self._is_single)
+            values = rows[:, columns]
+            with np.errstate(over="ignore"):
+                self._is_single[columns] = (values.astype(np.float32) == values).all(axis=0)
+
+    @property
+    def relative_errors(self) -> Array:
+        """(n,): the relative rounding error of each column."""
+        return np.where(self._is_single, _SINGLE_ROUNDING, _DOUBLE_ROUNDING)
+
+
+def _triangle(rows: Array) -> Array:
+    """R with `Rᵀ R = rowsᵀ rows`, which has no more rows than columns."""
+    return triangular_factor(rows[part] for part in blocks(len(rows), 4096))

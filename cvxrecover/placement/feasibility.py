@@ -1,10 +1,12 @@
-"""Any one set that keeps the rules, or the names of the rules that exclude one another."""
+"""Any one set that keeps the constraints, or the names of those that exclude one another.
+
+Greedy choices are tried first. If they fail, an integer programme decides.
+"""
 
 import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,64 +16,74 @@ from scipy.spatial.distance import cdist
 
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
+from cvxrecover.placement.constraints import Constraints
 from cvxrecover.placement.greedy import grow
-from cvxrecover.placement.rules import Rules
 from cvxrecover.placement.twins import CONSTANT, repeats
 
-# Packing points is a hard problem, so its search has to end somewhere.
+# Packing points is a hard problem, so its search needs a time limit. The shorter one is for the
+# searches that only sharpen a message or avoid twins.
 _SECONDS = 10.0
+_FEWER_SECONDS = _SECONDS / 4
+# Up to so many close pairs, each gets a row in the integer programme from the start.
+_MOST_PAIRS = 20_000
+# On more candidates than these, the solver's presolve does not keep to the time limit.
+_MOST_PRESOLVED = 2000
+_MILP_INFEASIBLE = 2
 
 
-class Impossible(InputError):
-    """No set of this many sensors keeps the rules, or none was found."""
+class NoFeasibleSet(InputError):
+    """No set of this many sensors keeps the constraints, or none was found."""
 
 
 class _Undecided(Exception):
-    pass
+    """The search has neither found a set nor proved that there is none."""
 
 
-def feasible_set(rules: Rules, count: int) -> Array:
-    """`count` candidates that keep the rules, with no regard to what they read."""
+def feasible_set(constraints: Constraints, count: int) -> Array:
+    """`count` candidates that keep the constraints, with no regard to what they read.
+
+    Raises:
+        NoFeasibleSet: With the constraints that are at fault.
+    """
     try:
-        found = _search(rules, count, _SECONDS)
+        found = _search(constraints, count, _SECONDS)
     except _Undecided:
-        raise Impossible(
-            f"found no {count} sensors that keep {_names(rules)}, though they may exist; "
+        raise NoFeasibleSet(
+            f"found no {count} sensors that keep {_in_words(constraints)}, though they may exist; "
             "ask for fewer sensors, or relax a constraint"
         ) from None
     if found is not None:
         return found
-    # Leave out each rule in turn that the others are impossible without.
-    for field, off in (("distance", 0.0), ("budget", np.inf)):
-        if getattr(rules, field) != off:
-            rules = _if_impossible(replace(rules, **{field: off}), count) or rules  # type: ignore[arg-type]
-    for quota in rules.quotas:
-        others = tuple(other for other in rules.quotas if other is not quota)
-        rules = _if_impossible(replace(rules, quotas=others), count) or rules
-    beside = f", the {rules.fixed} installed among them," if rules.fixed else ""
-    hint = ""
-    if np.isfinite(rules.budget):
-        affordable = (np.cumsum(np.sort(rules.costs)) <= rules.budget).sum()
-        hint = f" (the budget pays for {affordable} at most)" if affordable < count else ""
-    raise Impossible(
-        f"no {count} sensors{beside} can keep {_names(rules)}{hint}; "
-        "change their number, or relax a constraint"
+
+    conflict = _smallest_conflict(constraints, count)
+    sensors = f"{count} sensors"
+    if conflict.installed:
+        sensors += f", the {conflict.installed} installed among them,"
+    cause = _in_words(conflict)
+    affordable = (np.cumsum(np.sort(conflict.costs)) <= conflict.budget).sum()
+    if conflict.has_budget and affordable < count:
+        cause += f" (the budget pays for {affordable} at most)"
+    raise NoFeasibleSet(
+        f"no {sensors} can keep {cause}; change their number, or relax a constraint"
     )
 
 
-def with_fewer_repeats(rules: Rules, twins: Array, chosen: Array) -> tuple[Rules, Array] | None:
-    """The rules with the lowest limit on repeats for which a set is found, and that set.
+def with_fewer_repeats(
+    constraints: Constraints, twins: Array, chosen: Array
+) -> tuple[Constraints, Array] | None:
+    """The constraints with the lowest limit on repeats for which a set is found, and that set.
 
     None if no set is found with fewer repeats than `chosen`. `twins` (c,) are the labels.
     """
-    count = len(chosen)
-    distinct = len(np.setdiff1d(twins, np.append(twins[: rules.fixed], CONSTANT)))
-    least = max(0, count - rules.fixed - distinct)
-    for most in range(least, repeats(twins[chosen][None], rules.fixed)[0]):
-        stricter = replace(rules, twins=twins, most_repeats=most)
+    installed = constraints.installed
+    new_readings = np.setdiff1d(twins, np.append(twins[:installed], CONSTANT))
+    unavoidable = max(0, len(chosen) - installed - len(new_readings))
+    for most_repeats in range(unavoidable, int(repeats(twins[chosen], installed))):
+        stricter = replace(constraints, twins=twins, most_repeats=most_repeats)
+        # The integer programme can rule out all repeats, but cannot count them.
+        seconds = _FEWER_SECONDS if most_repeats == 0 else 0
         try:
-            # The integer programme can rule out all repeats, but cannot count them.
-            found = _search(stricter, count, 0 if most else _SECONDS / 4)
+            found = _search(stricter, len(chosen), seconds)
         except _Undecided:
             continue
         if found is not None:
@@ -79,122 +91,200 @@ def with_fewer_repeats(rules: Rules, twins: Array, chosen: Array) -> tuple[Rules
     return None
 
 
-def _if_impossible(rules: Rules, count: int) -> Rules | None:
+def _smallest_conflict(constraints: Constraints, count: int) -> Constraints:
+    """Drop each of these infeasible constraints in turn, if the others are still infeasible."""
+    if constraints.min_distance:
+        relaxed = replace(constraints, min_distance=0.0)
+        if _is_infeasible(relaxed, count):
+            constraints = relaxed
+    if constraints.has_budget:
+        relaxed = replace(constraints, budget=np.inf)
+        if _is_infeasible(relaxed, count):
+            constraints = relaxed
+    for quota in constraints.quotas:
+        others = tuple(other for other in constraints.quotas if other is not quota)
+        relaxed = replace(constraints, quotas=others)
+        if _is_infeasible(relaxed, count):
+            constraints = relaxed
+    return constraints
+
+
+def _is_infeasible(constraints: Constraints, count: int) -> bool:
+    """Whether a short search proves that there is no set."""
     try:
-        return rules if _search(rules, count, _SECONDS / 4) is None else None
+        return _search(constraints, count, _FEWER_SECONDS) is None
     except _Undecided:
-        return None
+        return False
 
 
-def _names(rules: Rules) -> str:
-    names = [f"the minimum distance of {rules.distance:g}"] if rules.distance else []
-    names += [f"the budget of {rules.budget:g}"] if np.isfinite(rules.budget) else []
-    return " together with ".join([*names, *(f"the quota of {q.name}" for q in rules.quotas)])
+def _in_words(constraints: Constraints) -> str:
+    names = []
+    if constraints.min_distance:
+        names.append(f"the minimum distance of {constraints.min_distance:g}")
+    if constraints.has_budget:
+        names.append(f"the budget of {constraints.budget:g}")
+    names += [f"the quota of {quota.name}" for quota in constraints.quotas]
+    return " together with ".join(names)
 
 
-def _search(rules: Rules, count: int, seconds: float) -> Array | None:
-    """A set, or None if there is proved to be none."""
-    installed = np.arange(rules.fixed)
-    if count == rules.fixed:
-        return installed if rules.hold(installed[None])[0] else None
-    for order in _sweeps(rules):
-        found = grow(rules, installed, count, partial(_preference, rules, np.argsort(order)))
+def _search(constraints: Constraints, count: int, seconds: float) -> Array | None:
+    """A set, or None if there is proved to be none. Raises `_Undecided` after `seconds`."""
+    installed = np.arange(constraints.installed)
+    if count == len(installed):
+        return installed if constraints.allow(installed) else None
+    for order in _greedy_orders(constraints):
+        score = partial(_preference, constraints, np.argsort(order))
+        found = grow(constraints, installed, count, score)
         if found is not None:
             return found
-    kept = _worth_trying(rules, count)
+    kept = _worth_trying(constraints, count)
     if len(kept) < count:
         return None
-    found = _programme(rules.of_candidates(kept), count, time.monotonic() + seconds)
+    deadline = time.monotonic() + seconds
+    found = _integer_programme(constraints.of_candidates(kept), count, deadline)
     return None if found is None else kept[found]
 
 
-def _sweeps(rules: Rules) -> Iterator[Array]:
-    """Orders in which to take candidates: the cheapest first; then two that pack well, along each
-    axis and nearest to a lattice."""
-    yield np.lexsort([*rules.places.T, rules.costs])
-    if not rules.distance:
+def _greedy_orders(constraints: Constraints) -> Iterator[Array]:
+    """Orders in which to take the candidates: the cheapest first, then some that pack well."""
+    positions = constraints.positions
+    distance = constraints.min_distance
+    yield np.lexsort([*positions.T, constraints.costs])
+    if not distance:
         return
-    for turn in range(rules.places.shape[1]):
-        yield np.lexsort(np.roll(rules.places, turn, axis=1).T)
-    offsets = rules.places - rules.places.min(axis=0)
-    spans = np.maximum(offsets.max(axis=0), rules.distance)
-    steps = offsets / spans * (spans // rules.distance)
-    yield np.argsort(np.linalg.norm(steps - np.round(steps), axis=1), kind="stable")
+    # Sweep along each axis.
+    for shift in range(positions.shape[1]):
+        yield np.lexsort(np.roll(positions, shift, axis=1).T)
+    # Go by nearness to the finest lattice that spans the candidates and keeps the distance.
+    offsets = positions - positions.min(axis=0)
+    extents = np.maximum(offsets.max(axis=0), distance)
+    in_lattice_steps = offsets / extents * (extents // distance)
+    to_lattice = np.linalg.norm(in_lattice_steps - np.round(in_lattice_steps), axis=1)
+    yield np.argsort(to_lattice, kind="stable")
 
 
-def _preference(rules: Rules, rank: Array, chosen: Array) -> Array:
-    """What fills the most open quotas comes first."""
-    short = [quota.inside for quota in rules.quotas if quota.inside[chosen].sum() < quota.least]
-    return np.sum(short, axis=0) * len(rank) - rank
+def _preference(constraints: Constraints, ranks: Array, chosen: Array) -> Array:
+    """A score (c,) that puts first what helps most unmet quotas, and then the lowest of `ranks`."""
+    unmet = [quota for quota in constraints.quotas if quota.inside[chosen].sum() < quota.least]
+    quotas_helped = np.sum([quota.inside for quota in unmet], axis=0)
+    return quotas_helped * len(ranks) - ranks
 
 
-def _worth_trying(rules: Rules, count: int) -> Array:
-    """Those clear of the installed sensors; if place is no matter, the cheapest of each kind."""
-    installed = np.arange(rules.fixed)
-    new = np.arange(rules.fixed, len(rules))
-    if rules.distance:
-        return np.concatenate([installed, new[~rules.near(installed)[new].any(axis=1)]])
-    twins = new >= 0 if rules.twins is None else rules.twins[new]
-    kinds = np.array([twins, *(quota.inside[new] for quota in rules.quotas)])
-    kind = np.unique(kinds, axis=1, return_inverse=True)[1].ravel()
-    order = np.lexsort([rules.costs[new], kind])
-    place = np.arange(len(new)) - np.searchsorted(kind[order], kind[order])
-    return np.concatenate([installed, np.sort(new[order[place < count]])])
+def _worth_trying(constraints: Constraints, count: int) -> Array:
+    """Fewer candidates, which still hold a feasible set if there is one."""
+    installed = np.arange(constraints.installed)
+    new = np.arange(constraints.installed, constraints.candidate_count)
+    if constraints.min_distance:
+        is_blocked = constraints.too_close(installed)[new].any(axis=1)
+        return np.concatenate([installed, new[~is_blocked]])
+
+    # Candidates with the same label and the same quotas are of one kind, and differ only in
+    # cost. So the `count` cheapest of each kind are enough.
+    labels = np.zeros(len(new), bool) if constraints.twins is None else constraints.twins[new]
+    properties = np.array([labels, *(quota.inside[new] for quota in constraints.quotas)])
+    kinds = np.unique(properties, axis=1, return_inverse=True)[1].ravel()
+    order = np.lexsort([constraints.costs[new], kinds])
+    first_of_kind = np.searchsorted(kinds[order], kinds[order])
+    rank_in_kind = np.arange(len(new)) - first_of_kind
+    cheapest = new[order[rank_in_kind < count]]
+    return np.concatenate([installed, np.sort(cheapest)])
 
 
-def _programme(rules: Rules, count: int, deadline: float) -> Array | None:
-    """Solve for a 0 or 1 at each candidate. The distance enters by cuts, as they are broken.
+def _integer_programme(constraints: Constraints, count: int, deadline: float) -> Array | None:
+    """Solve for a 0 or 1 at each candidate; None if that is infeasible.
 
-    A cut says that a ball with the minimum distance as diameter holds one new sensor at most.
+    The minimum distance would take too many rows, so some are added only once they are violated.
     """
-    size, fixed = len(rules), rules.fixed
-    rows = [LinearConstraint(np.ones(size), count, count)]
-    rows += [LinearConstraint(q.inside.astype(float), q.least, q.most) for q in rules.quotas]
-    if np.isfinite(rules.budget):
-        unit = rules.budget or 1.0
-        rows.append(LinearConstraint(rules.costs / unit, ub=rules.budget / unit))
-    if rules.twins is not None and not rules.most_repeats:
-        labels, label = np.unique(rules.twins[fixed:], return_inverse=True)
-        entries = np.ones(size - fixed), (label, np.arange(fixed, size))
-        is_new = ~np.isin(labels, np.append(rules.twins[:fixed], CONSTANT))
-        rows.append(LinearConstraint(sparse.csr_array(entries), ub=is_new.astype(float)))
-    if rules.distance:
-        tree = KDTree(rules.places[fixed:])
+    size = constraints.candidate_count
+    rows = _linear_rows(constraints, count)
+    distance_rows = _DistanceRows(constraints) if constraints.min_distance else None
+    if distance_rows is not None:
+        rows += distance_rows.initial()
+    is_installed = np.arange(size) < constraints.installed
+    bounds = Bounds(is_installed.astype(float), 1)
 
-        def balls(centres: Array) -> list[Any]:
-            found = tree.query_ball_point(centres, rules.distance / 2 * (1 - 1e-9))
-            return [np.array(ball, int) + fixed for ball in found]
-
-        cells = np.unique(np.round(tree.data / (rules.distance / 3)), axis=0)
-        rows.append(_at_most(balls(cells * rules.distance / 3), 1, size))
-        if tree.count_neighbors(tree, rules.distance) < 20_000:
-            pairs = tree.query_pairs(rules.distance * (1 - 1e-13), output_type="ndarray")
-            rows.append(_at_most(list(pairs + fixed), 1, size))
-    bounds = Bounds((np.arange(size) < fixed).astype(float), 1)
-    while (left := deadline - time.monotonic()) > 0:
-        # Presolve does not heed the time limit on thousands of like columns.
-        options = {"time_limit": left, "presolve": size < 2000}
+    while True:
+        seconds_left = deadline - time.monotonic()
+        if seconds_left <= 0:
+            raise _Undecided
+        options = {"time_limit": seconds_left, "presolve": size < _MOST_PRESOLVED}
         result = milp(
             np.zeros(size), constraints=rows, integrality=1, bounds=bounds, options=options
         )
-        if result.status == 2:
+        if result.status == _MILP_INFEASIBLE:
             return None
         if result.x is None:
-            break
+            raise _Undecided
         chosen = np.flatnonzero(result.x > 0.5)
-        if rules.hold(chosen[None])[0]:
+        if constraints.allow(chosen):
             return chosen
-        rows.append(_at_most([chosen], count - 1, size))
-        if rules.distance:
-            new = chosen[fixed:]
-            close = cdist(rules.places[new], rules.places[new]) < rules.distance
-            pairs = new[np.argwhere(np.triu(close, 1))]
-            rows.append(_at_most([*pairs, *balls(rules.places[pairs].mean(axis=1))], 1, size))
-    raise _Undecided
+        # Exclude this very set, which may have passed only by the solver's tolerance.
+        rows.append(_at_most(count - 1, [chosen], size))
+        if distance_rows is not None:
+            rows.append(distance_rows.violated_by(chosen))
 
 
-def _at_most(groups: list[Array], most: int, size: int) -> LinearConstraint:
-    groups = [np.empty(0, int), *groups]
-    ends, columns = np.cumsum([0, *map(len, groups)]), np.concatenate(groups)
-    matrix = sparse.csr_array((np.ones(len(columns)), columns, ends), shape=(len(groups), size))
-    return LinearConstraint(matrix, ub=most)
+def _linear_rows(constraints: Constraints, count: int) -> list[LinearConstraint]:
+    """The rows for the number of sensors, the quotas, the budget and a ban on repeats."""
+    size = constraints.candidate_count
+    rows = [LinearConstraint(np.ones(size), count, count)]
+    for quota in constraints.quotas:
+        rows.append(LinearConstraint(quota.inside.astype(float), quota.least, quota.most))
+    if constraints.has_budget:
+        unit = constraints.budget or 1.0  # the solver's tolerances are absolute
+        rows.append(LinearConstraint(constraints.costs / unit, ub=constraints.budget / unit))
+    if constraints.twins is not None and constraints.most_repeats == 0:
+        # A label may have one new sensor, or none if it is constant or is installed already.
+        new = np.arange(constraints.installed, size)
+        labels, row_numbers = np.unique(constraints.twins[new], return_inverse=True)
+        has_label = sparse.csr_array((np.ones(len(new)), (row_numbers, new)))
+        barred = np.append(constraints.twins[: constraints.installed], CONSTANT)
+        rows.append(LinearConstraint(has_label, ub=np.where(np.isin(labels, barred), 0.0, 1.0)))
+    return rows
+
+
+class _DistanceRows:
+    """Rows of the integer programme that keep the new sensors apart.
+
+    Each allows at most one sensor in a pair that is too close, or in a ball whose diameter is the
+    minimum distance. Both are made a little smaller, so that rounding excludes no valid set.
+    """
+
+    def __init__(self, constraints: Constraints) -> None:
+        self._installed = constraints.installed
+        self._positions = constraints.positions
+        self._distance = constraints.min_distance
+        self._tree = KDTree(self._positions[self._installed :])
+
+    def initial(self) -> list[LinearConstraint]:
+        """Overlapping balls on a lattice; and all close pairs, if they are few."""
+        lattice_points = np.unique(np.round(self._tree.data / (self._distance / 3)), axis=0)
+        rows = [self._one_in_each(self._balls(lattice_points * self._distance / 3))]
+        if self._tree.count_neighbors(self._tree, self._distance) < _MOST_PAIRS:
+            pairs = self._tree.query_pairs(self._distance * (1 - 1e-13), output_type="ndarray")
+            rows.append(self._one_in_each(list(pairs + self._installed)))
+        return rows
+
+    def violated_by(self, chosen: Array) -> LinearConstraint:
+        """The pairs of `chosen` that are too close, and a ball about the middle of each."""
+        new = chosen[self._installed :]
+        too_close = cdist(self._positions[new], self._positions[new]) < self._distance
+        pairs = new[np.argwhere(np.triu(too_close, 1))]
+        midpoints = self._positions[pairs].mean(axis=1)
+        return self._one_in_each([*pairs, *self._balls(midpoints)])
+
+    def _balls(self, centres: Array) -> list[Array]:
+        found = self._tree.query_ball_point(centres, self._distance / 2 * (1 - 1e-9))
+        return [np.array(ball, int) + self._installed for ball in found]
+
+    def _one_in_each(self, groups: list[Array]) -> LinearConstraint:
+        return _at_most(1, groups, len(self._positions))
+
+
+def _at_most(limit: int, groups: list[Array], size: int) -> LinearConstraint:
+    """Rows that allow at most `limit` sensors in each of these `groups` of `size` candidates."""
+    groups = [np.empty(0, int), *groups]  # so that there is a row, even without a group
+    columns = np.concatenate(groups)
+    row_starts = np.cumsum([0, *map(len, groups)])
+    entries = (np.ones(len(columns)), columns, row_starts)
+    return LinearConstraint(sparse.csr_array(entries, shape=(len(groups), size)), ub=limit)

@@ -1,38 +1,54 @@
 """How many sensors are needed, and what each is worth, on snapshots that training never saw."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from cvxrecover._checks import Array, one_of, positive_number
+from cvxrecover._checks import Array, one_of, positive_number, whole_number
 from cvxrecover._text import table
-from cvxrecover._threads import one_thread
 from cvxrecover.errors import InputError, warn
-from cvxrecover.methods.mean_square import MeanSquare
-from cvxrecover.methods.worst_case import WorstCase
-from cvxrecover.placement.feasibility import Impossible
-from cvxrecover.placement.placing import Placer
-from cvxrecover.sensors.functionals import Sensors
-from cvxrecover.sensors.noise import as_noise
-from cvxrecover.spaces.reduction import as_snapshots, read_blocks
-from cvxrecover.training.data import ReducedData
-from cvxrecover.training.settings import Settings
+from cvxrecover.geometry.layout import LayoutLike
+from cvxrecover.placement.constraint_options import ConstraintOptions, CostsLike, QuotasLike
+from cvxrecover.placement.held_out import ErrorCurve, HeldOutTest
+from cvxrecover.placement.placer import PlacementMethod, Placer
+from cvxrecover.placement.regions import RegionLike
+from cvxrecover.sensors.functionals import Sensors, SensorsLike
+from cvxrecover.sensors.noise import NoiseLike
+from cvxrecover.spaces.product import ProductLike
+from cvxrecover.spaces.snapshots import SnapshotsLike, as_snapshots
 from cvxrecover.training.splits import Splitter, as_groups, check_holdout
 from cvxrecover.validation.evaluation import Evaluation
 
-_MOST_POINTS = 12
 LEAST_SNAPSHOTS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SensorStudy:
-    """What `study_sensors` returns. Each error is measured on the same held-out snapshots.
+    """What `study_sensors` returns. `print` it for its tables.
 
-    `curve[k]` is for k sensors, placed and trained without those snapshots, and `needed` is the
-    smallest k found whose largest error is within `target`. `sensors` are placed with all
-    snapshots, so their `errors`, and `without[name]` for the loss of one, may be a little low.
-    `norm` names the norm of the errors, such as "L² norm".
+    All errors are measured on the same held-out snapshots.
+
+    Attributes:
+        sensors: Placed with all snapshots. If those miss a target that the curve reaches, they
+            are the curve's own set instead.
+        curve: By the number of sensors, the errors of a set that was placed and trained without
+            the held-out snapshots.
+        target: The largest error that was asked for, or None.
+        needed: The least number of sensors found whose largest error is within `target`, or None.
+        errors: Those of `sensors`. Placement saw the held-out snapshots, so they may be a little
+            low.
+        without: By a sensor's name, those errors after training again without it.
+        norm: The name of the norm of the errors, such as "L² norm".
+
+    Example:
+        The loss of the first sensor leaves a value of ±8 unknown.
+
+        >>> snapshots = np.random.default_rng(0).choice([-1, 1], (2000, 2)) * [8, 2]
+        >>> study = cr.study_sensors(snapshots, 2)
+        >>> round(study.errors.rms_error), round(study.without["s1"].rms_error)
+        (0, 8)
     """
 
     sensors: Sensors
@@ -44,40 +60,46 @@ class SensorStudy:
     norm: str
 
     def summary(self) -> dict[str, Any]:
-        """The figures as plain dictionaries and lists."""
+        """The figures in the types that JSON has.
 
-        def figures(errors: Evaluation) -> dict[str, float]:
-            return {"max_error": errors.max_error, "rms_error": errors.rms_error}
+        Returns:
+            `held_out` (the number of such snapshots), `norm`, `target`, `needed`, and the
+            `max_error` and `rms_error` of `sensors`. The lists `curve` and `without` have those
+            two errors for each `count` and for each `name`.
 
+        Example:
+            >>> snapshots = np.random.default_rng(0).normal(size=(40, 3))
+            >>> summary = cr.study_sensors(snapshots, 2).summary()
+            >>> summary["held_out"], [point["count"] for point in summary["curve"]]
+            (10, [1, 2])
+        """
+        curve = [{"count": count, **_figures(errors)} for count, errors in self.curve.items()]
+        without = [{"name": name, **_figures(errors)} for name, errors in self.without.items()]
         return {
             "held_out": len(self.errors.errors),
             "norm": self.norm,
             "target": self.target,
             "needed": self.needed,
-            "curve": [{"count": count, **figures(e)} for count, e in self.curve.items()],
-            **figures(self.errors),
-            "without": [{"name": name, **figures(e)} for name, e in self.without.items()],
+            "curve": curve,
+            **_figures(self.errors),
+            "without": without,
         }
 
     def __str__(self) -> str:
-        def rows(first: str, errors: dict[Any, Evaluation]) -> str:
-            figures = ([key, e.max_error, e.rms_error] for key, e in errors.items())
-            return table([first, "largest error", "rms error"], figures)
-
         lines = [
             f"Error against sensor count, estimated on {len(self.errors.errors)} snapshots that "
             "had no part in placement or training:",
-            rows("sensors", self.curve),
+            _error_table("sensors", self.curve.items()),
             f"All errors are in the {self.norm}.",
         ]
         if self.target is not None:
             answer = f"takes {self.needed} sensors" if self.needed else "was not reached"
             lines.append(f"A largest error of {self.target:g} {answer}.")
-        losses = dict(sorted(self.without.items(), key=lambda item: -item[1].rms_error))
+        worst_loss_first = sorted(self.without.items(), key=lambda item: -item[1].rms_error)
         lines += [
             f"\nLosing one of the {len(self.sensors)} sensors, on the same snapshots (held out "
             "of training only):",
-            rows("lost", {"(none)": self.errors} | losses),
+            _error_table("lost", [("(none)", self.errors), *worst_loss_first]),
         ]
         return "\n".join(lines)
 
@@ -86,17 +108,29 @@ class SensorStudy:
 
 
 def study_sensors(
-    snapshots: Any,
+    snapshots: SnapshotsLike,
     count: int,
-    product: Any = None,
-    noise: Any = None,
+    product: ProductLike = None,
+    noise: NoiseLike = None,
     *,
     target: float | None = None,
     holdout: float = 0.25,
-    split: str = "random",
-    groups: Any = None,
+    split: Literal["random", "block", "group"] = "random",
+    groups: ArrayLike | None = None,
     seed: int = 0,
-    **options: Any,
+    method: PlacementMethod = "mean-square",
+    modes: int | None = None,
+    candidates: SensorsLike | None = None,
+    layout: LayoutLike | None = None,
+    installed: SensorsLike | None = None,
+    allowed: RegionLike | None = None,
+    forbidden: RegionLike | None = None,
+    min_distance: float | None = None,
+    at_least: QuotasLike | None = None,
+    at_most: QuotasLike | None = None,
+    costs: CostsLike | None = None,
+    budget: float | None = None,
+    progress: Callable[[str], None] | None = None,
 ) -> SensorStudy:
     """`place_sensors`, with the held-out error for counts up to `count` and for each sensor lost.
 
@@ -104,129 +138,139 @@ def study_sensors(
     noise simulated. The curve leaves out counts that the constraints do not allow.
 
     Args:
+        snapshots: (J, n), one per row, as for `fit`. At least four.
+        count: The number of sensors in all, installed ones included.
+        product: The norm of the errors, as for `fit`.
+        noise: One level, one for each candidate, or a percentage such as "1%".
         target: A largest error, in the norm of `product`. Only as many sensors as it needs are
             then placed, up to `count`.
-        holdout: The share or the number of snapshots on which errors are measured.
+        holdout: The fraction or the number of snapshots on which errors are measured.
         split: "random", or "block" to hold out the end of a time series.
         groups: A label for each snapshot; each group is then held out whole or not at all.
         seed: For the split and the noise.
-        options: Those of `place_sensors`.
-    """
-    snapshots = as_snapshots(snapshots)
-    if snapshots.shape[0] < LEAST_SNAPSHOTS:
-        raise InputError(f"too few snapshots to hold some out: {LEAST_SNAPSHOTS} are needed")
-    target = None if target is None else positive_number(target, "target")
-    check_holdout(holdout)
-    if groups is None:
-        one_of(split, "split", ("random", "block"))
-    elif split == "block":
-        raise InputError("give groups or split='block', not both")
-    elif split not in ("random", "group"):
-        warn(f"split={split!r} has no effect: with groups, whole groups are held out")
-    Settings(seed=seed).checked()
-    labels = None if groups is None else as_groups(groups, snapshots.shape[0])
-    splitter = Splitter(snapshots.shape[0], split if groups is None else "group", labels)
-    known, held = splitter.holdout(holdout, seed)
-    placer = Placer.checked(snapshots, count, product, noise, exactly=target is None, **options)
-    if seed and split == "block" and not placer.candidate_data.noise.any():
-        warn("the seed has no effect: a split by block is not random, and there is no noise")
-    trial = _Trial(snapshots, placer, known, held, seed)
+        method: "mean-square", "worst-case", "qr" or "inf-sup". `place_sensors` says more of this
+            and of all the following, and how to write a region.
+        modes: The number of POD modes, for "qr" and "inf-sup".
+        candidates: The sensors to choose from; by default each of the n values.
+        layout: A `Mesh` or the `.layout` of `read_snapshots`, which gives the positions.
+        installed: Sensors that stay.
+        allowed: The region in which new sensors must lie.
+        forbidden: A region in which no new sensor may lie.
+        min_distance: From a new sensor to any other.
+        at_least: Quotas, as pairs (number, region): so many sensors or more lie in each region.
+        at_most: Likewise, so many or fewer.
+        costs: One price for all candidates, one for each, or a list of pairs (price, region).
+        budget: The most that the new sensors may cost together.
+        progress: Called with a line of text now and then.
 
-    curve, sets = _curve(trial, count, target)
-    needed = min((k for k, e in curve.items() if target and e.max_error <= target), default=None)
-    if target is not None and needed is None:
-        warn(
-            f"the target {target:g} is not reached: with {max(curve)} sensors the largest "
-            f"held-out error is {curve[max(curve)].max_error:.4g}"
+    Returns:
+        The sensors, the error against their number, and the error after the loss of each.
+
+    Raises:
+        InputError: As `place_sensors` does, or if there are too few snapshots to hold some out.
+
+    Warns:
+        RecoveryWarning: As `place_sensors` does, or if the target is not reached.
+
+    Example:
+        Two sensors determine a straight line.
+
+        >>> ends = np.random.default_rng(0).uniform(0, 10, (50, 2))
+        >>> lines = np.linspace(ends[:, 0], ends[:, 1], 9, axis=1)
+        >>> study = cr.study_sensors(lines, 5, target=1e-6)
+        >>> study.needed, len(study.sensors)
+        (2, 2)
+    """
+    rows = as_snapshots(snapshots)
+    if rows.shape[0] < LEAST_SNAPSHOTS:
+        raise InputError(
+            f"too few snapshots to hold some out: {LEAST_SNAPSHOTS} are needed", code="snapshots"
         )
-    chosen = placer.choose(count if target is None else needed or max(curve))
-    (readings,) = trial.readings([chosen])
-    if needed and trial.errors(chosen, readings).max_error > (target or 0):
-        chosen = sets[needed]  # those that did reach it
-        (readings,) = trial.readings([chosen])
+    if target is not None:
+        target = positive_number(target, "target")
+    check_holdout(holdout)
+    whole_number(seed, "seed", least=0)
+    training_rows, held_out_rows = _splitter(rows.shape[0], split, groups).holdout(holdout, seed)
+    options = ConstraintOptions(
+        allowed=allowed,
+        forbidden=forbidden,
+        min_distance=min_distance,
+        at_least=at_least,
+        at_most=at_most,
+        costs=costs,
+        budget=budget,
+    )
+    placer = Placer.checked(
+        rows,
+        count,
+        product,
+        noise,
+        method=method,
+        modes=modes,
+        candidates=candidates,
+        layout=layout,
+        installed=installed,
+        options=options,
+        progress=progress,
+        fewer_will_do=target is not None,
+    )
+    if seed and split == "block" and not placer.data.noise.any():
+        warn("the seed has no effect: a split by block is not random, and there is no noise")
+    return _study(HeldOutTest(rows, placer, training_rows, held_out_rows, seed), count, target)
+
+
+def _splitter(snapshot_count: int, split: str, groups: ArrayLike | None) -> Splitter:
+    if groups is None:
+        return Splitter(snapshot_count, one_of(split, "split", ("random", "block")))
+    if split == "block":
+        raise InputError("give groups or split='block', not both")
+    if split not in ("random", "group"):
+        warn(f"split={split!r} has no effect: with groups, whole groups are held out")
+    return Splitter(snapshot_count, "group", as_groups(groups, snapshot_count))
+
+
+def _study(test: HeldOutTest, count: int, target: float | None) -> SensorStudy:
+    placer = test.placer
+    curve = ErrorCurve(test, count, target)
+    if target is not None:
+        count = curve.needed or max(curve.errors)
+        if curve.needed is None:
+            warn(
+                f"the target {target:g} is not reached: with {count} sensors the largest "
+                f"held-out error is {curve.errors[count].max_error:.4g}"
+            )
+
+    chosen = placer.choose(count)
+    readings, errors = _measured(test, chosen)
+    if target is not None and curve.needed is not None and errors.max_error > target:
+        chosen = curve.sets[curve.needed]  # the set that did reach the target
+        readings, errors = _measured(test, chosen)
     placer.warn_of(chosen)
     sensors = placer.sensors(chosen)
+
     placer.tell("losing each sensor in turn")
-    without = {
-        name: trial.errors(chosen, readings, lost) for lost, name in enumerate(sensors.names)
-    }
-    errors = trial.errors(chosen, readings)
-    return SensorStudy(sensors, curve, target, needed, errors, without, placer.candidate_data.norm)
+    without = {name: test.errors(chosen, readings, lost) for lost, name in enumerate(sensors.names)}
+    return SensorStudy(
+        sensors=sensors,
+        curve=curve.errors,
+        target=target,
+        needed=curve.needed,
+        errors=errors,
+        without=without,
+        norm=placer.product.norm_name,
+    )
 
 
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    """Maps trained on the snapshots `known`, and measured on those `held` out."""
-
-    snapshots: Any
-    placer: Placer
-    known: Array
-    held: Array
-    seed: int
-
-    def readings(self, sets: list[Array]) -> list[Array]:
-        """Each set's readings (J, m), in one pass over the snapshots themselves."""
-        every = np.unique(np.concatenate(sets))
-        sensors = self.placer.sensors(every)
-        readings = np.vstack([sensors.measure(block) for block in read_blocks(self.snapshots)])
-        return [readings[:, np.searchsorted(every, chosen)] for chosen in sets]
-
-    def errors(self, chosen: Array, readings: Array, lost: int | None = None) -> Evaluation:
-        candidate_data, kept = (
-            self.placer.candidate_data,
-            np.flatnonzero(np.arange(len(chosen)) != lost),
-        )
-        noise = as_noise(candidate_data.noise[chosen], np.ones(len(chosen)))
-        whole = ReducedData(
-            readings, candidate_data.coordinates, candidate_data.projection_errors, np.zeros(1)
-        )
-        # The noise is drawn before a sensor is lost, so that the others keep theirs.
-        rng = np.random.default_rng(self.seed)
-        held = whole.of_rows(self.held).with_noise(noise, rng).of_sensors(kept)
-        known, kind = whole.of_rows(self.known).of_sensors(kept), "estimated on held-out snapshots"
-        if not len(kept):
-            return Evaluation(held.errors(lambda none: known.coordinates.mean(axis=0)), kind)
-        settings = Settings(
-            noise=as_noise(candidate_data.noise[chosen[kept]], np.ones(len(kept)))
-        ).inner()
-        method = WorstCase() if self.placer.method == "worst-case" else MeanSquare()
-        with one_thread():
-            return Evaluation(held.errors(method.fit(known, settings).map), kind)
+def _measured(test: HeldOutTest, chosen: Array) -> tuple[Array, Evaluation]:
+    """The readings (J, m) of one set, and its held-out errors."""
+    readings = test.readings([chosen])[0]
+    return readings, test.errors(chosen, readings)
 
 
-def _curve(
-    trial: _Trial, most: int, target: float | None
-) -> tuple[dict[int, Evaluation], dict[int, Array]]:
-    """The errors and the sets for a ladder of counts. The step that passes the target is halved
-    until it is one wide."""
-    placer, curve, found = trial.placer.of_rows(trial.known), {}, {}
-    least, most = max(1, placer.rules.fixed), min(most, len(placer.rules))
-    refusals: list[Impossible] = []
+def _figures(errors: Evaluation) -> dict[str, float]:
+    return {"max_error": errors.max_error, "rms_error": errors.rms_error}
 
-    def placed(count: int) -> Array | None:
-        try:
-            return placer.choose(count, thorough=False)
-        except Impossible as refusal:
-            refusals.append(refusal)
-            return None
 
-    def measure(counts: list[int]) -> None:
-        sets = [chosen for chosen in map(placed, counts) if chosen is not None]
-        for chosen, readings in zip(sets, trial.readings(sets) if sets else (), strict=True):
-            curve[len(chosen)], found[len(chosen)] = trial.errors(chosen, readings), chosen
-
-    steps = np.linspace(0, 1, _MOST_POINTS) ** (1 if most - least < 2 * _MOST_POINTS else 1.5)
-    tried = np.unique(np.round(least + (most - least) * steps)).astype(int).tolist()
-    measure(tried)
-    if not curve:
-        raise refusals[-1]
-    while target is not None:
-        # Short of the target, look for the largest count that the constraints allow.
-        enough = [count for count, errors in curve.items() if errors.max_error <= target]
-        high = min(enough or [count for count in tried if count > max(curve)] or [most + 1])
-        low = max((count for count in tried if count < high), default=high - 1)
-        if high - low == 1:
-            break
-        tried.append((low + high) // 2)
-        measure(tried[-1:])
-    return dict(sorted(curve.items())), found
+def _error_table(heading: str, rows: Iterable[tuple[object, Evaluation]]) -> str:
+    cells = [[label, errors.max_error, errors.rms_error] for label, errors in rows]
+    return table([heading, "largest error", "rms error"], cells)

@@ -10,6 +10,7 @@ import cvxrecover as cr
 from cvxrecover.placement import exchange
 from cvxrecover.placement.candidate_data import CandidateData
 from cvxrecover.placement.posterior import Moments, Posterior
+from cvxrecover.spaces.product import Product
 
 
 def correlated(seed, count=50, size=14, rank=10):
@@ -40,16 +41,18 @@ def test_rank_one_formulas_agree_with_starting_afresh():
     moments = Moments(0.7 ** np.arange(6), rng.normal(size=(9, 6)), rng.uniform(0.01, 0.3, 9), 0.1)
 
     def afresh(chosen):
-        rows = moments.vectors[chosen] / np.sqrt(moments.nugget[chosen, None])
-        return np.linalg.inv(np.eye(6) + rows.T @ rows).diagonal() @ moments.spread**2 + 0.1
+        rows = moments.responses[chosen] / np.sqrt(moments.error_variances[chosen, None])
+        return np.linalg.inv(np.eye(6) + rows.T @ rows).diagonal() @ moments.deviations**2 + 0.1
 
     posterior = Posterior(moments, np.arange(3))
-    assert posterior.error == pytest.approx(afresh([0, 1, 2]))
-    assert moments.errors(np.array([[2, 5, 7]])) == pytest.approx([afresh([2, 5, 7])])
+    assert posterior.squared_error == pytest.approx(afresh([0, 1, 2]))
+    assert moments.squared_errors(np.array([[2, 5, 7]])) == pytest.approx([afresh([2, 5, 7])])
     for new in range(3, 9):
-        assert posterior.error - posterior.gains()[new] == pytest.approx(afresh([0, 1, 2, new]))
+        assert posterior.squared_error - posterior.gains()[new] == pytest.approx(
+            afresh([0, 1, 2, new])
+        )
         swapped = [afresh([new if k == out else k for k in range(3)]) for out in range(3)]
-        assert posterior.error + posterior.swaps()[new] == pytest.approx(swapped)
+        assert posterior.squared_error + posterior.swap_changes()[new] == pytest.approx(swapped)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -156,9 +159,9 @@ def test_few_snapshots_do_not_send_sensors_to_places_that_only_look_good(monkeyp
         fits = [cr.fit(s, cr.place_sensors(s, 5), method="mean-square") for s in sets]
         return np.mean([recovery.evaluate(draw(300, 0)).rms_error for recovery in fits])
 
-    wary = fresh_error()
-    monkeypatch.setattr(CandidateData, "wary", lambda candidate_data: candidate_data)
-    assert wary < 0.95 * fresh_error()
+    corrected = fresh_error()
+    monkeypatch.setattr(CandidateData, "for_new_states", lambda data: data)
+    assert corrected < 0.95 * fresh_error()
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
@@ -180,7 +183,7 @@ def test_a_dictionary_keeps_its_names_and_noise():
     assert abs(sensors.matrix - offered.matrix[picked]).max() == 0
 
 
-def test_a_share_is_of_each_sensors_typical_reading():
+def test_a_percentage_is_of_each_sensors_typical_reading():
     snapshots = correlated(0)
     sensors = cr.place_sensors(snapshots, 3, noise="2%")
     assert sensors.noise == pytest.approx(0.02 * np.mean(sensors.measure(snapshots) ** 2, 0) ** 0.5)
@@ -196,7 +199,6 @@ def test_a_share_is_of_each_sensors_typical_reading():
         ({"modes": 2}, "option of qr"),
         ({"noise": [0.1, 0.2]}, "each of the 14 candidates"),
         ({"noise": -1}, "negative"),
-        ({"distance": 1}, "unknown option"),
         ({"candidates": [3, 99]}, "candidates: sensor index 99"),
         ({"snapshots": np.ones((5, 14))}, "all alike"),
         ({"snapshots": np.full((5, 14), np.nan)}, "NaN"),
@@ -205,6 +207,49 @@ def test_a_share_is_of_each_sensors_typical_reading():
 def test_bad_input_is_named(options, message):
     with pytest.raises(cr.InputError, match=message):
         cr.place_sensors(**{"snapshots": correlated(0), "count": 3} | options)
+
+
+def test_a_misspelt_option_is_named():
+    with pytest.raises(TypeError, match="distance"):
+        cr.place_sensors(correlated(0), 3, distance=1)
+
+
+@pytest.mark.parametrize(
+    ("function", "snapshots"),
+    [
+        (cr.place_sensors, np.ones((5, 14))),
+        (cr.place_sensors, correlated(0, size=2)),
+        (cr.study_sensors, correlated(0, count=3)),
+    ],
+)
+def test_a_fault_of_the_snapshots_has_their_code(function, snapshots):
+    with pytest.raises(cr.InputError) as refusal:
+        function(snapshots, 3)
+    assert refusal.value.code == "snapshots"
+
+
+def test_the_euclidean_product_may_be_named_as_in_fit():
+    snapshots = correlated(0)
+    expected = cr.place_sensors(snapshots, 3).indices.tolist()
+    assert cr.place_sensors(snapshots, 3, "euclidean").indices.tolist() == expected
+    study = cr.study_sensors(snapshots, 3, "euclidean")
+    assert study.sensors.indices.tolist() == expected
+    assert study.norm == "Euclidean norm"
+
+
+def test_candidate_data_gives_the_readings_without_holding_them():
+    snapshots = correlated(0)
+    matrix = sparse.csr_array(np.random.default_rng(0).normal(size=(30, 14)))
+    no_noise = np.zeros(30)
+    data = CandidateData.of(snapshots, Product(), matrix, no_noise, no_noise)
+    assert data.readings.size == 0
+
+    rows = np.array([4, 9, 20])
+    kept = np.array([2, 17])
+    part = data.of_rows(rows).of_sensors(kept)
+    expected = snapshots[rows] @ matrix[kept].T
+    assert part.baseline + part.coordinates @ part.functionals.T == pytest.approx(expected)
+    assert part.baseline + part.zero @ part.functionals.T == pytest.approx(0, abs=1e-10)
 
 
 def test_public_sets_beat_pysensors_qr(shared):
