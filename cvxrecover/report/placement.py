@@ -7,43 +7,96 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from cvxrecover._blocks import column_variances
 from cvxrecover._checks import Array
-from cvxrecover.geometry.layout import Layout
+from cvxrecover.geometry.layout import Layout, LayoutLike
 from cvxrecover.placement.study import SensorStudy
+from cvxrecover.report.labels import short_name
+from cvxrecover.report.markers import SENSOR_COLOUR
 from cvxrecover.report.plots import plot_field, plot_sensors
 from cvxrecover.report.render import axes_or_new
-from cvxrecover.report.scene import short_name
 from cvxrecover.sensors.functionals import Sensors
-from cvxrecover.spaces.reduction import as_snapshots, read_blocks
+from cvxrecover.spaces.reduction import SnapshotsLike, as_snapshots, read_blocks
 
 _MOST_BARS = 20
+# Errors that differ by more than this factor are drawn on a log scale.
+_LOG_SCALE_RATIO = 20
+# In inches.
+_WIDTH = 10
+_ROW_HEIGHT = 4.2
 
 
 def plot_placement(
     sensors: Sensors,
-    snapshots: Any,
-    layout: Any = None,
+    snapshots: SnapshotsLike,
+    layout: LayoutLike | None = None,
     ax: Axes | None = None,
     *,
     field: str | None = None,
 ) -> Axes:
-    """Mark the sensors over the snapshots' standard deviation. With a `field`, only its own."""
-    return _over(sensors, _deviation(as_snapshots(snapshots)), layout, axes_or_new(ax), field)
+    """Mark sensors over the standard deviation of the snapshots.
+
+    Args:
+        sensors: Such as the result of `place_sensors`.
+        snapshots: (J, n), one per row. They are read in blocks.
+        layout: The geometry, as for `plot_field`.
+        ax: The axes to draw on. By default new ones, from pyplot.
+        field: The field to show, with only the sensors that read it. By default the first field,
+            with all sensors.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the snapshots are not finite, or they or the sensors do not fit the layout.
+
+    Example:
+        >>> snapshots = [[5, 1, 2], [5, -1, -2]]
+        >>> ax = cr.plot_placement(cr.Sensors.at_indices([2], 3), snapshots)
+        >>> ax.lines[0].get_ydata().tolist()
+        [0.0, 1.0, 2.0]
+    """
+    deviations = _standard_deviations(snapshots)
+    layout = Layout.of(layout, len(deviations))
+    ax = axes_or_new(ax)
+    _draw_placement(ax, sensors, deviations, layout, field)
+    return ax
 
 
 def plot_error_curve(study: SensorStudy, ax: Axes | None = None) -> Axes:
-    """Draw the held-out error against the number of sensors, and the target if there is one."""
-    ax, counts, errors = axes_or_new(ax), list(study.curve), study.curve.values()
-    ax.plot(counts, [e.max_error for e in errors], "o-", label="largest")
-    ax.plot(counts, [e.rms_error for e in errors], ".--", label="root mean square")
+    """Draw the held-out errors against the number of sensors, and the target if there is one.
+
+    Args:
+        study: The result of `study_sensors`.
+        ax: The axes to draw on. By default new ones, from pyplot.
+
+    Returns:
+        The axes.
+
+    Example:
+        These snapshots have rank 2, so the second sensor removes all the error.
+
+        >>> rng = np.random.default_rng(0)
+        >>> snapshots = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 6))
+        >>> ax = cr.plot_error_curve(cr.study_sensors(snapshots, 2))
+        >>> counts, largest_errors = ax.lines[0].get_data()
+        >>> counts[largest_errors < 1e-6].tolist()
+        [2]
+    """
+    counts = list(study.curve)
+    largest = [errors.max_error for errors in study.curve.values()]
+    typical = [errors.rms_error for errors in study.curve.values()]
+
+    ax = axes_or_new(ax)
+    ax.plot(counts, largest, "o-", label="largest")
+    ax.plot(counts, typical, ".--", label="root mean square")
     if study.target is not None:
         reached = f"{study.needed} sensors" if study.needed else "not reached"
         ax.axhline(study.target, color="0.3", linestyle=":", label=f"target: {reached}")
-    if 0 < 20 * min(e.rms_error for e in errors) < max(e.max_error for e in errors):
+    if 0 < _LOG_SCALE_RATIO * min(typical) < max(largest):
         ax.set_yscale("log")
-    ax.set(
-        xlabel="sensors", ylabel=f"held-out error\nin the {study.norm}", title="How many are needed"
-    )
+    ax.set_title("How many are needed")
+    ax.set(xlabel="sensors", ylabel=f"held-out error\nin the {study.norm}")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     ax.grid(True, alpha=0.3)
     ax.legend()
@@ -51,57 +104,79 @@ def plot_error_curve(study: SensorStudy, ax: Axes | None = None) -> Axes:
 
 
 def plot_losses(study: SensorStudy, ax: Axes | None = None) -> Axes:
-    """Draw the largest held-out error without each sensor, for the 20 that are missed most."""
+    """Draw the largest held-out error without each sensor, for the 20 whose loss costs most.
+
+    Args:
+        study: The result of `study_sensors`.
+        ax: The axes to draw on. By default new ones, from pyplot.
+
+    Returns:
+        The axes, with one bar for each sensor, the longest at the top.
+
+    Example:
+        The two independent values lie between ±1 and ±3, and each has its own sensor.
+
+        >>> snapshots = np.random.default_rng(0).uniform(-1, 1, (400, 2)) * [1, 3]
+        >>> ax = cr.plot_losses(cr.study_sensors(snapshots, 2))
+        >>> [round(bar.get_width()) for bar in ax.patches]
+        [3, 1]
+    """
+    errors = {name: evaluation.max_error for name, evaluation in study.without.items()}
+    names = sorted(errors, key=lambda name: errors[name], reverse=True)[:_MOST_BARS]
+    rows = range(len(names))
+
     ax = axes_or_new(ax)
-    ranked = sorted(study.without.items(), key=lambda item: -item[1].max_error)[:_MOST_BARS]
-    ax.barh(range(len(ranked)), [errors.max_error for _, errors in ranked])
-    ax.set_yticks(range(len(ranked)), [short_name(name) for name, _ in ranked], parse_math=False)
-    ax.axvline(study.errors.max_error, color="#d62728", label="with all sensors")
-    ax.set(
-        xlabel=f"largest held-out error without it\nin the {study.norm}", title="Losing one sensor"
-    )
-    ax.set_ylim(len(ranked) - 0.4, -0.6)
+    ax.barh(rows, [errors[name] for name in names])
+    ax.set_yticks(rows, [short_name(name) for name in names], parse_math=False)
+    ax.axvline(study.errors.max_error, color=SENSOR_COLOUR, label="with all sensors")
+    ax.set_title("Losing one sensor")
+    ax.set_xlabel(f"largest held-out error without it\nin the {study.norm}")
+    ax.set_ylim(len(names) - 0.4, -0.6)  # reversed, so that the first row is at the top
     ax.locator_params(axis="x", nbins=5)
     ax.legend(loc="lower right")
     return ax
 
 
 def placement_figure(
-    sensors: Sensors, snapshots: Any, layout: Layout, study: SensorStudy | None
+    sensors: Sensors, snapshots: SnapshotsLike, layout: Layout, study: SensorStudy | None
 ) -> Figure:
-    """The picture of `cvxrecover place`: a map for each field that has sensors, and the study."""
-    fields = [name for name, part in layout.slices.items() if sensors.matrix[:, part].nnz]
-    rows: Any = [[place, place] for place in range(len(fields))]
+    """The picture of `cvxrecover place`: a row for each field with sensors, and one for a study."""
+    fields = [name for name in layout.slices if _reads_field(sensors, layout, name).any()]
+    # The mosaic has two columns, and a field takes both. Matplotlib's own type for it is private.
+    mosaic: list[Any] = [[f"field {name}", f"field {name}"] for name in fields]
     if study is not None:
-        rows.append([-1, -2])
-    figure = Figure((10, 4.2 * len(rows)), layout="constrained")
-    axes = figure.subplot_mosaic(rows)
-    deviation = _deviation(snapshots)
-    for place, name in enumerate(fields):
-        _over(sensors, deviation, layout, axes[place], name)
+        mosaic.append(["error curve", "losses"])
+    figure = Figure((_WIDTH, _ROW_HEIGHT * len(mosaic)), layout="constrained")
+    axes = figure.subplot_mosaic(mosaic)
+
+    deviations = _standard_deviations(snapshots)
+    for name in fields:
+        _draw_placement(axes[f"field {name}"], sensors, deviations, layout, name)
     if study is not None:
-        plot_error_curve(study, axes[-1])
-        plot_losses(study, axes[-2])
+        plot_error_curve(study, axes["error curve"])
+        plot_losses(study, axes["losses"])
     return figure
 
 
-def _over(sensors: Sensors, deviation: Array, layout: Any, ax: Axes, field: str | None) -> Axes:
-    layout = Layout.of(layout, len(deviation))
+def _draw_placement(
+    ax: Axes, sensors: Sensors, deviations: Array, layout: Layout, field: str | None
+) -> None:
     title = "Sensors, over the snapshots' standard deviation"
-    plot_field(layout, deviation, ax, field=field, title=title)
+    plot_field(layout, deviations, ax, field=field, title=title)
     if field is not None:
-        part = layout.slices[layout.field(field).name]
-        own = np.diff(sensors.matrix[:, part].indptr) > 0
-        if not own.any():
-            return ax
-        sensors = sensors[own]
-    return plot_sensors(sensors, layout, ax)
+        on_field = _reads_field(sensors, layout, field)
+        if not on_field.any():
+            return
+        sensors = sensors[on_field]
+    plot_sensors(sensors, layout, ax)
 
 
-def _deviation(snapshots: Any) -> Array:
-    first = next(read_blocks(snapshots, range(1)))[0]
-    sums, squares = np.zeros((2, len(first)))
-    for block in read_blocks(snapshots):
-        sums += (block - first).sum(axis=0) / snapshots.shape[0]
-        squares += ((block - first) ** 2).sum(axis=0) / snapshots.shape[0]
-    return np.sqrt(np.maximum(squares - sums**2, 0))
+def _reads_field(sensors: Sensors, layout: Layout, field: str) -> Array:
+    """The mask (m,) of the sensors that have a weight on some value of this field."""
+    columns = layout.slices[layout.field(field).name]
+    entries_per_row = np.diff(sensors.matrix[:, columns].indptr)
+    return entries_per_row > 0
+
+
+def _standard_deviations(snapshots: SnapshotsLike) -> Array:
+    return np.sqrt(column_variances(read_blocks(as_snapshots(snapshots))))

@@ -2,6 +2,7 @@ import base64
 import io
 import warnings
 from html.parser import HTMLParser
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,7 +11,6 @@ from matplotlib.image import imread
 import cvxrecover as cr
 from cvxrecover.geometry.grid import Axis, Grid
 from cvxrecover.geometry.layout import Field, Layout
-from cvxrecover.report.page import write_report
 
 SENSORS = [3, 17, 30, 44]
 HOSTILE = '"><script>alert($x_$)</script>'
@@ -38,7 +38,7 @@ def page_of(recovery, folder):
         warnings.filterwarnings(
             "ignore", module="matplotlib|pyparsing", category=DeprecationWarning
         )
-        write_report(recovery, folder / "report.html")
+        cr.write_report(recovery, folder / "report.html")
     assert [file.name for file in folder.iterdir()] == ["report.html"]
     page = Page(folder / "report.html")
     assert not page.tags & {"script", "link", "iframe"}
@@ -75,7 +75,7 @@ def test_every_method_and_geometry_gets_a_whole_page(tmp_path, method, layout, o
     assert len(page.images) == 5 + (len(layout.fields) if layout else 1)
     assert HOSTILE in page.text
     assert f"at most {recovery.error_bound(0.95):.4g}" in page.text
-    assert ("Both are proved" in page.text) == (method in ("auto", "worst-case"))
+    assert ("Proved on the training set only" in page.text) == (method in ("auto", "worst-case"))
 
 
 @pytest.mark.parametrize("method", ["worst-case", "inversion"])
@@ -85,8 +85,8 @@ def test_a_parametric_system(tmp_path, method):
     system = cr.ParametricSystem([chain, *halves], np.ones(20), np.eye(3), [[0, 0], [0.2, 0.2]])
     page = page_of(cr.fit(system, [3, 9, 15], method=method), tmp_path)
     assert len(page.images) == 6
-    assert "Both are proved" not in page.text
-    assert ("proves nothing of what it missed" in page.text) == (method == "worst-case")
+    assert "Proved on the training set only" not in page.text
+    assert ("which is no proof" in page.text) == (method == "worst-case")
 
 
 @pytest.mark.filterwarnings("ignore::cvxrecover.RecoveryWarning")
@@ -95,6 +95,17 @@ def test_degenerate_snapshots_say_what_is_missing(tmp_path, snapshots):
     page = page_of(cr.fit(snapshots, SENSORS), tmp_path)
     assert "Caution: too few snapshots" in page.text
     assert ("There is no bound" in page.text) == (len(snapshots) < 19)
+
+
+@pytest.mark.filterwarnings("ignore::cvxrecover.RecoveryWarning")
+def test_the_summary_is_made_once_and_not_for_an_unwritable_page(tmp_path):
+    recovery = cr.fit(bumps(1), SENSORS, method="mean-square")
+    summarise = cr.Recovery.summary
+    with mock.patch.object(cr.Recovery, "summary", autospec=True, side_effect=summarise) as spy:
+        with pytest.raises(cr.InputError, match="does not exist"):
+            cr.write_report(recovery, tmp_path / "absent" / "report.html")
+        page_of(recovery, tmp_path)
+    assert spy.call_count == 1
 
 
 def test_recorded_readings_have_no_places(tmp_path):

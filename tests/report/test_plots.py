@@ -12,7 +12,8 @@ from scipy.spatial import Delaunay
 import cvxrecover as cr
 from cvxrecover.geometry.grid import Axis, Grid
 from cvxrecover.geometry.layout import Field, Layout
-from cvxrecover.report.scene import Scene, pieces
+from cvxrecover.report.scene import Scene
+from cvxrecover.report.simplices import visible_simplices
 
 TICKS = np.linspace(0, 1, 11)
 SQUARE = Grid((Axis("y", TICKS), Axis("x", TICKS)))
@@ -124,12 +125,12 @@ def solids():
 def test_a_solid_shows_its_surface_and_through_the_cut_its_inside(ax, solid):
     scene, values = Scene.of(solid), ramp(solid.sites())
     for cut in (False, True):  # cutting a corner from a cube leaves its area as it was
-        corners = pieces(scene, values, "point", cut)[0]
+        corners = visible_simplices(scene, values, "point", cut)[0]
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         assert np.linalg.norm(normals, axis=1).sum() / 2 == pytest.approx(6)
     cr.plot_field(solid, values, ax)
     for place in np.array([(0.2, 0, 0.3), (1, 0.8, 0.3), (0.2, 0.8, 1), (0.7, 0.3, 0.5)]):
-        assert value_at(ax, scene.page(place)[:2]) == pytest.approx(ramp(place), abs=0.04)
+        assert value_at(ax, scene.project(place)[:2]) == pytest.approx(ramp(place), abs=0.04)
 
 
 def test_a_line_is_drawn_in_order_and_bare_values_by_index(ax):
