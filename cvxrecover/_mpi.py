@@ -1,11 +1,49 @@
 """Work shared among MPI ranks, so that none is ever left waiting for one that has failed."""
 
+import os
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from cvxrecover.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 T = TypeVar("T")
+
+# Where MPICH, Open MPI and Slurm tell each process how many were started.
+_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def world() -> "Intracomm | None":
+    """`MPI.COMM_WORLD`, or None without mpi4py and an MPI library. This starts MPI."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):  # the second where mpi4py finds no MPI library
+        return None
+    return MPI.COMM_WORLD
+
+
+def launched_world() -> "Intracomm | None":
+    """`MPI.COMM_WORLD` if a launcher started several ranks, and otherwise None.
+
+    Without a launcher this does not start MPI.
+
+    Raises:
+        InputError: If several ranks were started, but mpi4py or MPI is missing.
+    """
+    several = any(os.environ.get(name, "1") != "1" for name in _SIZE_VARIABLES)
+    pmix_rank = os.environ.get("PMIX_RANK")
+    if not several and pmix_rank is None:
+        return None
+    comm = world()
+    if comm is not None:
+        return comm if comm.size > 1 else None
+    if not several and pmix_rank == "0":  # PMIx tells no size; it may be 1
+        return None
+    raise InputError("running on several ranks needs mpi4py and MPI; install them")
 
 
 @dataclass(frozen=True)
