@@ -1,7 +1,6 @@
 """What a file holds and how it would be read, as plain data."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,11 @@ from cvxrecover.geometry.layout import Layout
 from cvxrecover.geometry.mesh import Mesh
 from cvxrecover.io.contents import spans
 from cvxrecover.io.files import PathLike, reading, split_member
-from cvxrecover.io.formats.arrays import ARRAY_FORMATS
-from cvxrecover.io.matrices import is_sparse_archive, read_matrix
+from cvxrecover.io.matrices import is_matrix_file as is_matrix_file
+from cvxrecover.io.matrices import read_matrix
 from cvxrecover.io.meshes import read_mesh
 from cvxrecover.io.readings import reading_blocks
-from cvxrecover.io.registry import format_of, open_contents
+from cvxrecover.io.registry import open_contents
 from cvxrecover.io.snapshots import Snapshots
 from cvxrecover.io.tables.columns import time_columns
 from cvxrecover.io.tables.delimiters import DELIMITERS
@@ -83,17 +82,6 @@ def describe_mesh(path: PathLike) -> Description:
     """The geometry in a mesh file, and its measure: its length, area or volume."""
     mesh = read_mesh(path)
     return {"kind": "mesh", **describe_geometry(mesh), "measure": mesh.mass().sum()}
-
-
-def is_matrix_file(file: Path) -> bool:
-    """Whether a file holds just one matrix that is stored as such, and so holds no snapshots."""
-    file_format = format_of(file)
-    if file_format not in ARRAY_FORMATS:
-        return file_format == "Matrix Market"
-    arrays = ARRAY_FORMATS[file_format](file)
-    if is_sparse_archive(arrays):
-        return True
-    return len(arrays) == 1 and all(sparse.issparse(array) for array in arrays.values())
 
 
 def describe_matrix(path: PathLike) -> Description:

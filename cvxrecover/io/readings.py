@@ -1,56 +1,25 @@
 """Sensor readings from a table, a logger file or an array."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from cvxrecover._checks import Array, real_array
-from cvxrecover.errors import InputError, warn
-from cvxrecover.io.contents import spans
-from cvxrecover.io.files import PathLike, reading, require_memory, split_member
-from cvxrecover.io.formats.arrays import ARRAY_FORMATS, companions, is_vector, whole
-from cvxrecover.io.registry import format_of
-from cvxrecover.io.tables.columns import select_columns
+from cvxrecover._checks import real_array
+from cvxrecover.errors import InputError
+from cvxrecover.io.contents import NamedArrays, StoredArray, spans
+from cvxrecover.io.files import PathLike, reading, split_member
+from cvxrecover.io.formats.arrays import companions, is_vector, whole
+from cvxrecover.io.formats.snapshot_table import TABLE
+from cvxrecover.io.registry import array_suffixes, find_format
 from cvxrecover.io.tables.encodings import ByteStream
-from cvxrecover.io.tables.gap_codes import GapCodes
 from cvxrecover.io.tables.names import columns_by_name, find_columns
-from cvxrecover.io.tables.table import Table, open_table, streamed_table
-from cvxrecover.io.tables.values import ColumnReader
-from cvxrecover.io.times import typed_times
+from cvxrecover.io.tables.readings import Readings, default_names, join_blocks, table_blocks
+from cvxrecover.io.tables.table import open_table, streamed_table
 
-# An array that may still be in its file. Each format's library has its own type for that.
-_FileArray = Any
-
-_CELLS_AT_ONCE = 2**14
 _ROOM_PER_VALUE = 16  # blocks of an array are this much smaller than blocks of snapshots
 _NAME_ARRAYS = ("names", "sensor_names", "columns")
 _NUMERIC_KINDS = "fiubcO"  # the kinds of dtype that may hold numbers
-
-
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """What `read_readings` returns: one row for each time, and one column for each sensor.
-
-    Attributes:
-        values: The readings (rows, m), with NaN for a gap.
-        names: The names of the m columns. They are s1, s2, … if neither file nor caller gave any.
-        times: The time of each row (rows,), or None. Plain numbers are floats, and dates are text
-            as the file has it.
-
-    Example:
-        >>> from pathlib import Path
-        >>> _ = Path("log.csv").write_text("time,inlet\\n0.5,20.1\\n1.0,20.4\\n")
-        >>> readings = cr.read_readings("log.csv")
-        >>> readings.names, readings.times.tolist(), readings.values.tolist()
-        (('inlet',), [0.5, 1.0], [[20.1], [20.4]])
-    """
-
-    values: Array
-    names: tuple[str, ...]
-    times: Array | None = None
 
 
 def read_readings(
@@ -92,17 +61,7 @@ def read_readings(
         >>> cr.read_readings("log.csv", ["outlet", "inlet"]).values.tolist()
         [[301.25, 290.5], [302.0, nan]]
     """
-    blocks = []
-    size = 0
-    for block in reading_blocks(path, columns, missing=missing, decimal=decimal):
-        blocks.append(block)
-        size += block.values.size
-        with reading(path):
-            require_memory(2 * size, "the readings")  # the blocks, and their joined copy
-    stamps = [block.times for block in blocks if block.times is not None]
-    times = typed_times(np.concatenate(stamps)) if stamps else None
-    values = np.concatenate([block.values for block in blocks])
-    return Readings(values, blocks[0].names, times)
+    return join_blocks(path, reading_blocks(path, columns, missing=missing, decimal=decimal))
 
 
 def reading_blocks(
@@ -116,16 +75,17 @@ def reading_blocks(
     names = _requested_names(columns)
     file, member = split_member(path)
     with reading(file):
-        file_format = format_of(file)
-        if file_format in ARRAY_FORMATS:
-            arrays = ARRAY_FORMATS[file_format](file)
+        file_format = find_format(file)
+        if file_format.read_arrays is not None:
+            arrays = file_format.read_arrays(file)
             yield from _from_arrays(arrays, member, names, missing or ())
-        elif file_format == "table" and not file.is_dir():
+        elif file_format is TABLE and not file.is_dir():
             is_header = None if names is None else partial(_has_all_names, names)
             with open_table(path, is_header, names or ()) as table:
-                yield from _from_table(table, str(path), names, missing, decimal)
+                yield from table_blocks(table, str(path), names, missing, decimal)
         else:
-            raise InputError("readings must be a table, or an array in .npy, .npz, .mat or .h5")
+            suffixes = ", ".join(array_suffixes())
+            raise InputError(f"readings must be a table, or an array in one of {suffixes}")
 
 
 def streamed_readings(
@@ -135,7 +95,7 @@ def streamed_readings(
     source = "standard input"
     with reading(source):
         table = streamed_table(stream, names)
-        yield from _from_table(table, source, list(names), missing, decimal, live=True)
+        yield from table_blocks(table, source, list(names), missing, decimal, live=True)
 
 
 def _requested_names(columns: Sequence[str] | None) -> list[str] | None:
@@ -153,60 +113,8 @@ def _has_all_names(names: list[str], cells: list[str]) -> bool:
     return all(find_columns(cells, names))
 
 
-def _default_names(count: int) -> list[str]:
-    return [f"s{i + 1}" for i in range(count)]
-
-
-def _from_table(
-    table: Table,
-    source: str,
-    names: list[str] | None,
-    missing: Sequence[float] | None,
-    decimal: str | None,
-    *,
-    live: bool = False,
-) -> Iterator[Readings]:
-    """The readings in a table, in blocks.
-
-    Args:
-        table: The table, none of whose rows have been read.
-        source: What warnings call the file.
-        names, missing, decimal: As `columns`, `missing` and `decimal` of `read_readings`.
-        live: Hand on each row and each warning at once, since the table may never end.
-    """
-    wanted, times = select_columns(table, names)
-    if names is None and table.header_may_be_data:
-        warn(
-            f"{source}: line {table.header_line} is 0, 1, 2, … and is taken as the header; "
-            "if it is data, put a line of names above it"
-        )
-    reader = ColumnReader(table, wanted, times, decimal)
-    if not names:
-        names = reader.names if table.header else _default_names(len(wanted))
-    codes = GapCodes(table.titles, missing)
-    warned_of: set[Hashable] = set()
-
-    def warn_of_new_remarks() -> None:
-        for remark in reader.remarks() + codes.remarks():
-            if remark.subject not in warned_of:
-                warned_of.add(remark.subject)
-                warn(f"{source}: {remark.text}")
-
-    block_rows = 1 if live else max(1, _CELLS_AT_ONCE // reader.width)
-    has_rows = False
-    for values, stamps in reader.blocks(block_rows):
-        has_rows = True
-        codes.replace(values)
-        if live:
-            warn_of_new_remarks()
-        yield Readings(values, tuple(names), np.array(stamps) if times else None)
-    if not has_rows and not live:
-        raise InputError("has no rows of readings")
-    warn_of_new_remarks()
-
-
 def _from_arrays(
-    arrays: dict[str, _FileArray],
+    arrays: NamedArrays,
     member: str | None,
     names: list[str] | None,
     missing: Sequence[float],
@@ -228,7 +136,7 @@ def _from_arrays(
     if times is not None and len(times) != rows:
         times = None
     order = columns_by_name(header, names) if header and names else slice(None)
-    column_names = tuple(names or header or _default_names(width))
+    column_names = tuple(names or header or default_names(width))
     for start, stop in spans(rows, _ROOM_PER_VALUE * width):
         block = array[(slice(start, stop),)]
         values = real_array(block, "readings")[:, order]
@@ -241,11 +149,11 @@ def _from_arrays(
 
 
 def _readings_array(
-    arrays: dict[str, _FileArray],
+    arrays: NamedArrays,
     member: str | None,
     names: list[str] | None,
     time_name: str | None,
-) -> tuple[_FileArray, list[str] | None]:
+) -> tuple[StoredArray, list[str] | None]:
     """The array of readings, and the names that the file gives to its columns, if any."""
     numeric = [
         name
@@ -272,14 +180,14 @@ def _readings_array(
     return arrays[member], _stored_names(arrays)
 
 
-def _stored_names(arrays: dict[str, _FileArray]) -> list[str] | None:
+def _stored_names(arrays: NamedArrays) -> list[str] | None:
     for key in _NAME_ARRAYS:
         if key in arrays:
             return [str(name) for name in whole(arrays[key]).astype(str).ravel()]
     return None
 
 
-def _as_rows(array: _FileArray, sensor_count: int) -> _FileArray:
+def _as_rows(array: StoredArray, sensor_count: int) -> StoredArray:
     """`array` with a row for each time. `sensor_count` is 0 if it is not known."""
     if is_vector(array) and array.shape[1:] != (sensor_count,):
         # A vector is the series of a single sensor, or else one reading of each sensor.

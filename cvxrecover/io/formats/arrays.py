@@ -11,11 +11,6 @@ from cvxrecover.errors import InputError
 from cvxrecover.geometry.grid import role_of
 from cvxrecover.io.contents import NamedArrays, StoredArray
 from cvxrecover.io.files import natural_order, require_memory
-from cvxrecover.io.formats.hdf5 import open_hdf5
-from cvxrecover.io.formats.matlab import open_matlab
-from cvxrecover.io.formats.numpy_files import open_numpy
-
-ARRAY_FORMATS = {"NumPy": open_numpy, "MATLAB": open_matlab, "HDF5": open_hdf5}
 
 # The names of arrays that describe the snapshots, by their role.
 _NAMES_BY_ROLE = {
