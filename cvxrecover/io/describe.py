@@ -1,23 +1,24 @@
 """What a file holds and how it would be read, as plain data."""
 
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
 from cvxrecover._checks import Array
+from cvxrecover.estimators.archive import is_model
 from cvxrecover.geometry.grid import Grid
 from cvxrecover.geometry.layout import Layout
 from cvxrecover.geometry.mesh import Mesh
 from cvxrecover.io.contents import spans
-from cvxrecover.io.files import PathLike, reading, split_member
-from cvxrecover.io.matrices import is_matrix_file as is_matrix_file
-from cvxrecover.io.matrices import read_matrix
-from cvxrecover.io.meshes import read_mesh
+from cvxrecover.io.files import PathLike, path_text, reading, split_member
+from cvxrecover.io.matrices import is_matrix_file, read_matrix
+from cvxrecover.io.meshes import is_mesh_file, read_mesh
 from cvxrecover.io.readings import reading_blocks
-from cvxrecover.io.registry import open_contents
-from cvxrecover.io.snapshots import Snapshots
+from cvxrecover.io.registry import format_of, open_contents
+from cvxrecover.io.snapshots import Snapshots, is_snapshot_store
 from cvxrecover.io.tables.columns import time_columns
 from cvxrecover.io.tables.delimiters import DELIMITERS
 from cvxrecover.io.tables.table import open_table
@@ -25,8 +26,26 @@ from cvxrecover.io.tables.workbooks import is_workbook
 
 # Facts by name: numbers, text, lists, or further descriptions. `info --json` prints these keys.
 Description = dict[str, Any]
+FileKind = Literal["model", "store", "mesh", "table", "matrix", "snapshots"]
 
 _SYMMETRY_TOLERANCE = 1e-10  # relative to a matrix's largest entry
+
+
+def kind_of_file(path: PathLike, *, tables_are_snapshots: bool = False) -> FileKind:
+    """What a file, `FILE:NAME`, folder or glob holds. A table is of readings or sensors."""
+    without_member = path_text(path).rpartition(":")[0]
+    if not (Path(path).is_file() or Path(without_member).is_file()):
+        return "store" if is_snapshot_store(path) else "snapshots"
+    file, member = split_member(path)
+    if is_model(file):
+        return "model"
+    if is_mesh_file(file):
+        return "mesh"
+    if format_of(file) == "table" and not tables_are_snapshots:
+        return "table"
+    if member or is_matrix_file(file):
+        return "matrix"
+    return "snapshots"
 
 
 def describe_geometry(geometry: Mesh | Grid | None) -> Description:
@@ -80,8 +99,16 @@ def describe_snapshots(snapshots: Snapshots) -> Description:
 
 def describe_mesh(path: PathLike) -> Description:
     """The geometry in a mesh file, and its measure: its length, area or volume."""
-    mesh = read_mesh(path)
+    file, _ = split_member(path)
+    mesh = read_mesh(file)
     return {"kind": "mesh", **describe_geometry(mesh), "measure": mesh.mass().sum()}
+
+
+def describe_store(path: PathLike) -> Description:
+    """What `Store.describe` says of a snapshot store."""
+    from cvxrecover.io.store.reader import open_store
+
+    return {"kind": "store", **open_store(path).describe()}
 
 
 def describe_matrix(path: PathLike) -> Description:

@@ -1,4 +1,4 @@
-"""The product and the groups that go with snapshots, from their own files."""
+"""The product, groups, noise and prices that go with snapshots, from their own files."""
 
 import codecs
 import os
@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
 from cvxrecover.geometry.layout import PRODUCTS, Layout
 from cvxrecover.io.files import PathLike, existing
@@ -113,3 +114,52 @@ def load_groups(path: PathLike, snapshots: Snapshots) -> list[str]:
             path=path,
         )
     return labels
+
+
+def load_noise(path: PathLike) -> Matrix:
+    """What `fit` takes as `noise`, from a file.
+
+    Args:
+        path: A file with one row or column of standard deviations, or with a covariance matrix.
+
+    Returns:
+        The standard deviations (m,), or the covariance (m, m).
+
+    Raises:
+        InputError: If the file holds no array of numbers.
+
+    Example:
+        >>> np.savetxt("noise.csv", [0.1, 0.2])
+        >>> load_noise("noise.csv").tolist()
+        [0.1, 0.2]
+    """
+    stored = read_matrix(path)
+    return whole(stored).ravel() if is_vector(stored) else stored
+
+
+def load_prices(path: PathLike, candidate_count: int) -> Array:
+    """What `place_sensors` takes as `costs`, from a file.
+
+    Args:
+        path: A file with one row or column of numbers.
+        candidate_count: How many it must have.
+
+    Returns:
+        The price of each candidate.
+
+    Raises:
+        InputError: If the file holds anything else.
+
+    Example:
+        >>> np.savetxt("costs.csv", [9, 1, 9])
+        >>> load_prices("costs.csv", 3).tolist()
+        [9.0, 1.0, 9.0]
+    """
+    stored = read_matrix(path)
+    if not is_vector(stored) or np.prod(stored.shape) != candidate_count:
+        raise InputError(
+            f"has shape {stored.shape}; give one column, with a cost for each of the "
+            f"{candidate_count} candidates",
+            path=path,
+        )
+    return whole(stored).ravel()
