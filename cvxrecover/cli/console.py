@@ -1,58 +1,40 @@
-"""What all commands share: safe text, tables, JSON, progress and the guard on outputs."""
+"""How commands speak to the user: safe text, tables, JSON, progress and the exit status."""
 
 import json
-import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import Annotated, Any
+from contextlib import contextmanager
+from typing import Annotated
 
 import typer
 
-from cvxrecover.errors import InputError
+from cvxrecover._text import table
+from cvxrecover.errors import SolverError
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 ForceFlag = Annotated[bool, typer.Option("--force", help="Replace output that already exists.")]
 
 
-def panel_option(help: str, panel: str, metavar: str | None = None) -> Any:
-    """An option that `--help` lists under the heading `panel`."""
-    return typer.Option(help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
-
-
-def plain(text: object) -> str:
-    """`text` with its control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
-
-
 def say(text: object = "") -> None:
-    print(plain(text))
+    """A line of results, on standard output."""
+    print(_printable(text))
 
 
 def note(text: object) -> None:
     """A line on standard error, out of the way of results."""
-    print(plain(text), file=sys.stderr)
+    print(_printable(text), file=sys.stderr)
 
 
 def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    from cvxrecover._text import table
-
     say(table(header, rows))
 
 
-def say_json(report: object) -> None:
+def say_json(report: object, *, one_line: bool = False) -> None:
     """Strict JSON: arrays become lists, and NaN and infinity null."""
+    from cvxrecover._json import plain_data
 
-    def strict(value: Any) -> Any:
-        value = value.tolist() if hasattr(value, "tolist") else value
-        if isinstance(value, dict):
-            return {key: strict(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [strict(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    print(json.dumps(strict(report), indent=2, default=str))
+    indent = None if one_line else 2
+    print(json.dumps(plain_data(report, strict=True), indent=indent, default=str))
 
 
 @contextmanager
@@ -64,31 +46,22 @@ def progress(label: str) -> Iterator[Callable[[str], None]]:
     from rich.console import Console
     from rich.text import Text
 
+    # As `Text`, brackets in a user's name are not taken for Rich's markup.
     with Console(stderr=True).status(Text(label)) as status:
-        yield lambda text: status.update(Text(plain(f"{label}: {text}")))
+        yield lambda text: status.update(Text(_printable(f"{label}: {text}")))
 
 
-def check_output(path: Path, force: bool, inputs: Iterable[Path | str | None] = ()) -> None:
-    """Refuse, before any work is done, an output file that is unwritable or would lose data."""
-    if not path.parent.is_dir():
-        raise InputError(f"{path}: the folder {path.parent} does not exist; create it first")
-    if not path.exists():
-        return
-    if path.is_dir():
-        raise InputError(f"{path}: is a folder; give a file name")
-    if any(path.samefile(file) for source in inputs if source for file in _files_read(source)):
-        raise InputError(f"{path}: is also an input of this command; choose another output")
-    if not force:
-        raise InputError(f"{path}: already exists; choose another name, or pass --force")
+def exit_status(error: Exception) -> int:
+    """1 if a solver broke down, and 2 for a mistake that the user can mend."""
+    return 1 if isinstance(error, SolverError) else 2
 
 
-def _files_read(source: Path | str) -> list[Path]:
-    """The files behind a name, a folder, a glob or `FILE:NAME`; none for what is not a file."""
-    from cvxrecover.io.files import split_member
-    from cvxrecover.io.registry import files_of
+def _printable(text: object) -> str:
+    """`text` with its control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(_escaped(character) for character in str(text))
 
-    with suppress(InputError, OSError):
-        return files_of(source)
-    with suppress(InputError, OSError):
-        return [split_member(source)[0]]
-    return []
+
+def _escaped(character: str) -> str:
+    if character.isprintable() or character == "\n":
+        return character
+    return repr(character).strip("'")

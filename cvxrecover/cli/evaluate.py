@@ -1,82 +1,112 @@
 """`cvxrecover evaluate`: a model's errors on snapshots whose truth is known."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cvxrecover.cli import inputs
+from cvxrecover.cli import inputs, options, unused
 from cvxrecover.cli.console import JsonFlag, progress, say, say_json
-from cvxrecover.errors import warn
+
+if TYPE_CHECKING:
+    from cvxrecover.estimators.recovery import Recovery
+    from cvxrecover.validation.evaluation import Evaluation
 
 
 def evaluate(
-    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model that `fit` wrote.")],
-    snapshots: inputs.SnapshotsArgument,
+    model: options.ModelArgument,
+    snapshots: options.SnapshotsArgument,
     readings: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="The snapshots' real readings; by default exact ones."),
     ] = None,
     level: Annotated[float, typer.Option(help="The level of the bound to compare with.")] = 0.95,
-    field: inputs.FieldOption = None,
-    snapshots_in: inputs.SnapshotsInOption = None,
-    gaps: inputs.GapsOption = None,
-    missing: inputs.MissingOption = None,
-    decimal: inputs.DecimalOption = None,
+    field: options.FieldOption = None,
+    snapshots_in: options.SnapshotsInOption = None,
+    gaps: options.GapsOption = None,
+    missing: options.MissingOption = None,
+    decimal: options.DecimalOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Measure a model's errors on snapshots, best on ones that it was not trained on."""
     from cvxrecover.estimators.recovery import load
-    from cvxrecover.estimators.wording import coverage_sentence, with_units
+    from cvxrecover.geometry.layout import Layout
     from cvxrecover.io.readings import read_readings
 
-    recovery, table = load(model), None
-    data = inputs.load_held_out(
-        snapshots, recovery.layout, recovery.size, field, snapshots_in, gaps
+    recovery = load(model)
+    layout = Layout.of(recovery.layout, recovery.size)
+    data = inputs.load_snapshots(
+        snapshots, field=field, snapshots_in=snapshots_in, gaps=gaps, like=layout
     )
-    if readings is None and (missing or decimal):
-        warn("--missing and --decimal have no effect without --readings")
-    if readings is not None:
-        codes = inputs.missing_codes(missing)
-        table = read_readings(
-            readings, recovery.sensor_names, missing=codes, decimal=decimal
-        ).values
+    recorded = None
+    if readings is None:
+        unused.warn_of_flags("without --readings", missing=missing, decimal=decimal)
+    else:
+        codes = inputs.parse_missing(missing)
+        table = read_readings(readings, recovery.sensor_names, missing=codes, decimal=decimal)
+        unused.warn_of_decimal_mark(readings, decimal)
+        recorded = table.values
+
     with progress("Evaluating"), inputs.blaming(snapshots):
-        found = recovery.evaluate(data.values, table, level)
-    report: dict[str, Any] = {
-        "method": recovery.method,
-        "snapshots": len(found.errors),
-        "max_error": found.max_error,
-        "rms_error": found.rms_error,
-        "worst": found.worst,
-        "kind": found.kind,
-        "norm": recovery.norm,
-        "fields": found.fields,
-        "level": level,
-        "bound": None,
-    }
-    if found.bounds is not None:
-        report["bound"] = recovery.error_bound(level)
-        report["within_bound"] = found.coverage
-        report["coverage_by_block"] = found.coverage_by_block
+        evaluation = recovery.evaluate(data.values, recorded, level)
+    # A model with too few snapshots has no bound.
+    bound = None if evaluation.bounds is None else recovery.error_bound(level)
     if as_json:
-        return say_json(report | {"errors": found.errors})
-    say(f"Errors of the {recovery.method} map, {found.kind}.")
-    for name, errors in found.fields.items():
-        typical = with_units(float(errors["rms_error"]), str(errors["units"]))
-        largest = with_units(float(errors["max_error"]), str(errors["units"]))
+        say_json(_figures(recovery, evaluation, level, bound))
+    else:
+        _say_errors(recovery, evaluation)
+        _say_bounds(recovery, evaluation, level, bound)
+
+
+def _figures(
+    recovery: "Recovery", evaluation: "Evaluation", level: float, bound: float | None
+) -> dict[str, object]:
+    figures: dict[str, object] = {
+        "method": recovery.method,
+        "snapshots": len(evaluation.errors),
+        "max_error": evaluation.max_error,
+        "rms_error": evaluation.rms_error,
+        "worst": evaluation.worst,
+        "kind": evaluation.kind,
+        "norm": recovery.norm,
+        "fields": evaluation.fields,
+        "level": level,
+        "bound": bound,
+    }
+    if bound is not None:
+        figures["within_bound"] = evaluation.coverage
+        figures["coverage_by_block"] = evaluation.coverage_by_block
+    figures["errors"] = evaluation.errors
+    return figures
+
+
+def _say_errors(recovery: "Recovery", evaluation: "Evaluation") -> None:
+    from cvxrecover.estimators.wording import with_units
+
+    say(f"Errors of the {recovery.method} map, {evaluation.kind}.")
+    for name, errors in evaluation.fields.items():
+        units = str(errors["units"])
+        typical = with_units(float(errors["rms_error"]), units)
+        largest = with_units(float(errors["max_error"]), units)
         say(f"Of {name} at a point: typically {typical}, and at most {largest}.")
+    worst = f"snapshot {evaluation.worst}, counted from 0"
     say(f"In the {recovery.norm}:")
-    say(f"  largest           {found.max_error:.4g} (snapshot {found.worst}, counted from 0)")
-    say(f"  root mean square  {found.rms_error:.4g}")
-    if found.bounds is not None:
-        bound = f"{100 * level:g}% bound of {report['bound']:.4g}"
-        gaps = "" if (found.bounds == report["bound"]).all() else ", or that for their gaps"
-        say(f"  {found.coverage:.1%} are within its {bound}{gaps}")
-    if found.coverage_by_block is not None:
-        say(f"  it covers {coverage_sentence(found.coverage_by_block.tolist(), 'block')}")
-    certificate = recovery.certificate
-    if certificate is not None and certificate.scope == "found":
-        say(f"  the largest error that its search found is {certificate.upper:.4g}")
-    elif certificate is not None:
-        say(f"  its certificate, for the training set only, is {certificate.upper:.4g}")
+    say(f"  largest           {evaluation.max_error:.4g} ({worst})")
+    say(f"  root mean square  {evaluation.rms_error:.4g}")
+
+
+def _say_bounds(
+    recovery: "Recovery", evaluation: "Evaluation", level: float, bound: float | None
+) -> None:
+    from cvxrecover.estimators.wording import certificate_sentence, coverage_sentence
+
+    if evaluation.bounds is not None:
+        text = f"  {evaluation.coverage:.1%} are within its {100 * level:g}% bound of {bound:.4g}"
+        if (evaluation.bounds != bound).any():
+            text += ", or that for their gaps"
+        say(text)
+    if evaluation.coverage_by_block is not None:
+        say(f"  it covers {coverage_sentence(evaluation.coverage_by_block.tolist(), 'block')}")
+    if recovery.certificate is not None:
+        sentence = certificate_sentence(recovery.certificate, recovery.norm, recovery.details)
+        say(f"Its certificate: {sentence}.")

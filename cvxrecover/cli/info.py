@@ -1,25 +1,20 @@
 """`cvxrecover info`: what a file holds, and how it would be read."""
 
-from pathlib import Path
-from typing import Annotated, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cvxrecover._text import cell
+from cvxrecover.cli import inputs, options, unused
 from cvxrecover.cli.console import JsonFlag, say, say_json, say_table
-from cvxrecover.cli.inputs import (
-    ComponentsOption,
-    DecimalOption,
-    FieldOption,
-    GapsOption,
-    MeshOption,
-    MissingOption,
-    SnapshotsInOption,
-    load_snapshots,
-    missing_codes,
-)
 from cvxrecover.errors import InputError
 
-_ROWS_SHOWN = 60
+if TYPE_CHECKING:
+    from cvxrecover.io.describe import Description
+
+_MOST_SHOWN = 60  # entries of a list, or rows of a table
+_NAME_WIDTH = 15
 
 
 def info(
@@ -30,89 +25,116 @@ def info(
             help="Snapshots, readings, sensors, a mesh, a matrix, a store or a model.",
         ),
     ],
-    field: FieldOption = None,
-    mesh: MeshOption = None,
-    snapshots_in: SnapshotsInOption = None,
-    components: ComponentsOption = None,
-    gaps: GapsOption = None,
-    missing: MissingOption = None,
-    decimal: DecimalOption = None,
+    field: options.FieldOption = None,
+    mesh: options.MeshOption = None,
+    snapshots_in: options.SnapshotsInOption = None,
+    components: options.ComponentsOption = None,
+    gaps: options.GapsOption = None,
+    missing: options.MissingOption = None,
+    decimal: options.DecimalOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Show what a file holds and how it would be read."""
-    from cvxrecover.estimators.archive import is_model
     from cvxrecover.io import describe
-    from cvxrecover.io.files import split_member
-    from cvxrecover.io.meshes import is_mesh_file
-    from cvxrecover.io.registry import format_of
-    from cvxrecover.io.snapshots import is_snapshot_store
 
-    single = Path(path).is_file() or Path(path.rpartition(":")[0]).is_file()
-    file, member = split_member(path) if single else (None, None)
-    options = (field, mesh, snapshots_in, components, gaps)
-    if file and is_model(file):
-        _show_model(file, as_json)
+    snapshot_flags = inputs.only_given(
+        field=field, mesh=mesh, snapshots_in=snapshots_in, components=components, gaps=gaps
+    )
+    # A table is taken for readings, unless a flag shows that it is meant as snapshots.
+    kind = describe.kind_of_file(path, tables_are_snapshots=any(snapshot_flags.values()))
+    if kind == "snapshots":
+        unused.warn_of_flags("on snapshots", missing=missing, decimal=decimal)
+    elif kind != "table":
+        unused.warn_of_flags(f"on a {kind}", **snapshot_flags, missing=missing, decimal=decimal)
+
+    if kind == "model":
+        _show_model(path, as_json)
         return
-    if is_snapshot_store(path):
-        from cvxrecover.io.store.reader import open_store
-
-        found = {"kind": "store", **open_store(path).describe()}
-    elif file and is_mesh_file(file):
-        found = describe.describe_mesh(file)
-    elif file and format_of(file) == "table" and not any(options):
-        found = describe.describe_table(path, missing_codes(missing), decimal)
-    elif file and (member or describe.is_matrix_file(file)):
-        found = describe.describe_matrix(path)
+    if kind == "store":
+        description = describe.describe_store(path)
+    elif kind == "mesh":
+        description = describe.describe_mesh(path)
+    elif kind == "table":
+        description = describe.describe_table(path, inputs.parse_missing(missing), decimal)
+    elif kind == "matrix":
+        description = describe.describe_matrix(path)
     else:
-        found = describe.describe_variables(path)
-        try:
-            found |= describe.describe_snapshots(load_snapshots(path, *options))
-        except InputError as error:
-            # A choice still to be made is an answer; a file that cannot be read is not.
-            if field or not any(sign in str(error) for sign in (" --", "holds no field")):
-                raise
-            found["to_read_it"] = str(error).removeprefix(f"{path}: ").partition(" from ")[0]
-    say_json({"path": path, **found}) if as_json else _show(found)
+        description = _describe_snapshots(path, snapshot_flags)
+    if as_json:
+        say_json({"path": path, **description})
+    else:
+        _show(description)
 
 
-def _show_model(file: Path, as_json: bool) -> None:
+def _describe_snapshots(path: str, flags: Mapping[str, Any]) -> "Description":
+    """The file's variables; and the snapshots as read, or else what is needed to read them."""
+    from cvxrecover.io import describe
+
+    variables = describe.describe_variables(path)
+    try:
+        return variables | describe.describe_snapshots(inputs.load_snapshots(path, **flags))
+    except InputError as error:
+        # A choice still to be made is an answer; a file that cannot be read is not.
+        if flags.get("field") or error.code not in ("choice-needed", "no-field"):
+            raise
+        return variables | {"to_read_it": error.reason}
+
+
+def _show_model(path: str, as_json: bool) -> None:
     from cvxrecover.estimators.recovery import load
     from cvxrecover.io.describe import describe_layout
+    from cvxrecover.io.files import split_member
 
+    file, _ = split_member(path)
     recovery = load(file)
-    layout = {} if recovery.layout is None else describe_layout(recovery.layout)
+    layout = None if recovery.layout is None else describe_layout(recovery.layout)
     if as_json:
-        names = {"sensor_names": recovery.sensor_names, "layout": layout or None}
-        say_json({"path": str(file), "kind": "model", **names, **recovery.summary()})
+        description = {"kind": "model", "sensor_names": recovery.sensor_names, "layout": layout}
+        say_json({"path": str(file), **description, **recovery.summary()})
     else:
         say(f"{recovery}\n")
-        _show({"sensors": recovery.sensor_names, **layout})
+        _show({"sensors": recovery.sensor_names, **(layout or {})})
 
 
-def _show(found: dict[str, Any]) -> None:
+def _show(description: "Description") -> None:
     """Single facts first, then a table for each group of like things."""
-    from cvxrecover._text import cell
+    # The line on the geometry has the numbers of points and cells already.
+    repeated = ("points", "cells") if "geometry" in description else ("cells",)
+    shown = {name: value for name, value in description.items() if name not in repeated}
+    for name, value in shown.items():
+        if value is not None and not isinstance(value, dict):
+            _show_fact(name, value)
+    for name, value in shown.items():
+        if isinstance(value, dict) and value:
+            _show_group(name, value)
 
-    groups = {key: value for key, value in found.items() if isinstance(value, dict)}
-    for key, value in found.items():
-        listed = value if isinstance(value, list | tuple) else [] if value is None else [value]
-        if key not in groups and listed and (key != "points" or "geometry" not in found):
-            more = ", …" if len(listed) > _ROWS_SHOWN else ""
-            text = ", ".join(
-                f"{v:.10g}" if isinstance(v, float) else cell(v) for v in listed[:_ROWS_SHOWN]
-            )
-            say(f"{key.replace('_', ' ') + ':':<15} {text}{more}")
-    for key, group in groups.items():
-        if not group or key == "cells":
-            continue
-        rows = {n: row if isinstance(row, dict) else {"": row} for n, row in group.items()}
-        say()
-        say_table(
-            [key, *next(iter(rows.values()))],
-            [
-                [name, *(f"{v:.7g}" if isinstance(v, float) else v for v in row.values())]
-                for name, row in list(rows.items())[:_ROWS_SHOWN]
-            ],
-        )
-        if len(rows) > _ROWS_SHOWN:
-            say(f"and {len(rows) - _ROWS_SHOWN:,} more; --json lists them all")
+
+def _show_fact(name: str, value: object) -> None:
+    """One line, with a value or a list of them. An empty list is left out."""
+    values = value if isinstance(value, list | tuple) else [value]
+    if not values:
+        return
+    text = ", ".join(_formatted(entry, digits=10) for entry in values[:_MOST_SHOWN])
+    if len(values) > _MOST_SHOWN:
+        text += ", …"
+    label = name.replace("_", " ") + ":"
+    say(f"{label:<{_NAME_WIDTH}} {text}")
+
+
+def _show_group(title: str, group: Mapping[str, object]) -> None:
+    """A table with a row for each member, which is one value or a dictionary of them."""
+    first = next(iter(group.values()))
+    columns = list(first) if isinstance(first, dict) else [""]
+    rows = []
+    for name in list(group)[:_MOST_SHOWN]:
+        member = group[name]
+        values = member.values() if isinstance(member, dict) else [member]
+        rows.append([name, *(_formatted(value, digits=7) for value in values)])
+    say()
+    say_table([title, *columns], rows)
+    if len(group) > _MOST_SHOWN:
+        say(f"and {len(group) - _MOST_SHOWN:,} more; --json lists them all")
+
+
+def _formatted(value: object, digits: int) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, float) else cell(value)

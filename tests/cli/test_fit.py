@@ -36,7 +36,9 @@ def test_from_snapshots_to_fields_and_errors(cli, files, bumps, snapshots):
     for extra in ([], ["--readings", "log.csv"]):
         found = json.loads(cli("evaluate", "model.npz", "test.npz", "--json", *extra).out)
         np.testing.assert_allclose(found["errors"], errors)
-    assert f"{errors.max():.4g}" in cli("evaluate", "model.npz", "test.npz").out
+    evaluated = cli("evaluate", "model.npz", "test.npz").out
+    assert f"{errors.max():.4g}" in evaluated
+    assert "Proved on the training set only" in evaluated
     assert "Proved on the training set only" in " ".join(cli("info", "model.npz").out.split())
 
 
@@ -130,7 +132,7 @@ def test_search_and_inversion_from_a_store(cli, files):
         for m in ("search.npz", "inversion.npz")
     ]
     assert errors[1] < 1e-6 < errors[0] <= searched["details"]["confirmed_error"]
-    assert "that its search found" in cli("evaluate", "search.npz", "s.zarr").out
+    assert "which is no proof" in cli("evaluate", "search.npz", "s.zarr").out
     assert " on 20 of them" in cli("info", "inversion.npz").out
     assert (
         "trains on samples" in cli(*fit, "--search", "--method", "mean-square", "-o", "m.npz").err
