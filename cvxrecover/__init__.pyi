@@ -12,7 +12,7 @@ from .estimators.regressors import MinimumNorm as MinimumNorm
 from .estimators.regressors import OneSpace as OneSpace
 from .estimators.regressors import PiecewiseAffine as PiecewiseAffine
 from .estimators.regressors import WorstCaseAffine as WorstCaseAffine
-from .geometry.grid import Axis as Axis
+from .geometry.axis import Axis as Axis
 from .geometry.grid import Grid as Grid
 from .geometry.layout import Field as Field
 from .geometry.layout import Layout as Layout

@@ -15,7 +15,7 @@ from cvxrecover.parametric.black_box import BlackBox, ParametricProblem
 from cvxrecover.parametric.box import uniform
 from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.sensors.functionals import Sensors
-from cvxrecover.spaces.reduction import Space
+from cvxrecover.spaces.space import Space
 from cvxrecover.training.maps import AffineMap
 from cvxrecover.training.refinement import Refinement
 from cvxrecover.training.sources import Setup

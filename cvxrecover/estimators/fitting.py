@@ -28,7 +28,7 @@ from cvxrecover.sensors.noise import Noise, NoiseLike, as_noise
 from cvxrecover.solvers.choice import solver_name
 from cvxrecover.solvers.problem import Whitening
 from cvxrecover.spaces.product import ProductLike
-from cvxrecover.spaces.reduction import SnapshotsLike, as_snapshots
+from cvxrecover.spaces.snapshots import SnapshotsLike, as_snapshots
 from cvxrecover.training.data import ReducedData
 from cvxrecover.training.settings import Settings
 from cvxrecover.training.sources import Setup

@@ -15,7 +15,8 @@ from cvxrecover.errors import InputError, warn
 from cvxrecover.methods.base import FitResult, Method
 from cvxrecover.methods.train import calibrate, train
 from cvxrecover.methods.worst_case_search import covering
-from cvxrecover.spaces.reduction import Space
+from cvxrecover.parametric.system import ParameterFunction
+from cvxrecover.spaces.space import Space
 from cvxrecover.training.data import ReducedData
 from cvxrecover.training.maps import AffineMap, RowCaveats
 from cvxrecover.training.settings import Settings
@@ -219,7 +220,9 @@ class FittedModel:
         calibration = vars(self).get("calibration", self.fit.calibration)
         return replace(self, fit=replace(self.fit, calibration=calibration))
 
-    def after_loading(self, coefficients: object, rhs: object) -> "FittedModel":
+    def after_loading(
+        self, coefficients: ParameterFunction | None, rhs: ParameterFunction | None
+    ) -> "FittedModel":
         """Checked, and with the functions of a system that a file cannot hold.
 
         Raises:

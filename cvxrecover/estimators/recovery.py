@@ -22,7 +22,7 @@ from cvxrecover.methods.worst_case import WorstCase
 from cvxrecover.parametric.black_box import ParametricProblem
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.solvers.certificate import Certificate
-from cvxrecover.spaces.reduction import SnapshotsLike, as_snapshots, read_blocks
+from cvxrecover.spaces.snapshots import SnapshotRows, SnapshotsLike, as_snapshots, read_blocks
 from cvxrecover.validation.calibration import Bounds
 from cvxrecover.validation.conformal import check_level
 from cvxrecover.validation.evaluation import Evaluation, measured, with_bounds
@@ -531,7 +531,7 @@ class Recovery:
             )
         return table.reshape(-1, count), 0 if table.ndim == 1 else slice(None)
 
-    def _snapshots(self, snapshots: SnapshotsLike) -> Any:
+    def _snapshots(self, snapshots: SnapshotsLike) -> SnapshotRows:
         """Rows of n values each, also from a single field."""
         if isinstance(snapshots, list | tuple):
             snapshots = real_array(snapshots, "snapshots")

@@ -6,7 +6,7 @@ from dataclasses import replace
 from cvxrecover._checks import Array
 from cvxrecover.estimators.model import FittedModel
 from cvxrecover.methods.base import Method
-from cvxrecover.spaces.reduction import SnapshotsLike, as_snapshots
+from cvxrecover.spaces.snapshots import SnapshotsLike, as_snapshots
 from cvxrecover.training.data import ReducedData
 from cvxrecover.training.recorded import mismatch_warnings, with_recorded
 from cvxrecover.training.settings import Settings

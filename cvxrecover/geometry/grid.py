@@ -17,13 +17,10 @@ from cvxrecover.geometry.axis import (
     cell_widths,
     interpolation_weights,
     rising_sites,
-    role_of,
 )
 from cvxrecover.geometry.clouds import nearest_sites
 from cvxrecover.geometry.elements import VTK_CORNERS
 from cvxrecover.geometry.mesh import Mesh
-
-__all__ = ["Axis", "Grid", "role_of"]
 
 _CELL_KIND_BY_DIMENSION = {1: "line", 2: "quad", 3: "hexahedron"}
 # A flat cell of a curvilinear grid gets this fraction of the largest size, so that it has a weight.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, TypeAlias, cast, get_args
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -135,7 +135,7 @@ class Placer:
 
     def of_snapshots(self, rows: Array) -> "Placer":
         """The same problem, with only the snapshots that have these numbers."""
-        return replace(self, data=cast(CandidateData, self.data.of_rows(rows)))
+        return replace(self, data=self.data.of_rows(rows))
 
     def choose(self, count: int, effort: Effort = THOROUGH) -> Array:
         """A set of `count` that keeps the constraints, the most useful new sensor first.

@@ -16,7 +16,7 @@ from cvxrecover.report.markers import SENSOR_COLOUR
 from cvxrecover.report.plots import plot_field, plot_sensors
 from cvxrecover.report.render import axes_or_new
 from cvxrecover.sensors.functionals import Sensors
-from cvxrecover.spaces.reduction import SnapshotsLike, as_snapshots, read_blocks
+from cvxrecover.spaces.snapshots import SnapshotsLike, as_snapshots, read_blocks
 
 _MOST_BARS = 20
 # Errors that differ by more than this factor are drawn on a log scale.

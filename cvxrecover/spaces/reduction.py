@@ -18,23 +18,10 @@ from cvxrecover.spaces.product import Product
 from cvxrecover.spaces.sketch import BasisTooLarge, Sketch
 from cvxrecover.spaces.snapshots import (
     SnapshotRows,
-    SnapshotsLike,
-    as_snapshots,
     block_rows,
     read_blocks,
 )
 from cvxrecover.spaces.space import Space
-
-__all__ = [
-    "Reduction",
-    "Sketch",
-    "SnapshotRows",
-    "SnapshotsLike",
-    "Space",
-    "as_snapshots",
-    "read_blocks",
-    "reduce_snapshots",
-]
 
 # The limit of the rank r keeps the basis and the coordinates, r (J + n) values, near this number.
 _VALUES_KEPT = 20_000_000

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -108,7 +108,7 @@ class ReducedData:
             raise InputError("this method needs a ParametricSystem in place of the snapshots")
         return self.reduced_model, self.parameters
 
-    def of_rows(self, rows: Array) -> "ReducedData":
+    def of_rows(self, rows: Array) -> Self:
         """Some of the snapshots."""
         arrays: dict[str, Any] = {name: array[rows] for name, array in self._by_snapshot().items()}
         return replace(self, **arrays)

@@ -17,7 +17,7 @@ from cvxrecover.parametric.box import corners_and_interior, uniform, unseen
 from cvxrecover.parametric.greedy import USUAL_SIZE_LIMIT, Greedy, solve_until
 from cvxrecover.parametric.system import ParametricSystem
 from cvxrecover.spaces.orthonormal import Basis
-from cvxrecover.spaces.reduction import Space
+from cvxrecover.spaces.space import Space
 from cvxrecover.training.data import NEGLIGIBLE, ReducedData
 from cvxrecover.training.maps import Map
 from cvxrecover.training.schedule import Schedule

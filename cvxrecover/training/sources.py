@@ -11,7 +11,9 @@ from cvxrecover.errors import InputError
 from cvxrecover.geometry.layout import Layout, LayoutLike
 from cvxrecover.sensors.functionals import Sensors, SensorsLike, as_sensors
 from cvxrecover.spaces.product import Product, ProductLike, as_product
-from cvxrecover.spaces.reduction import SnapshotsLike, Space, as_snapshots, reduce_snapshots
+from cvxrecover.spaces.reduction import reduce_snapshots
+from cvxrecover.spaces.snapshots import SnapshotsLike, as_snapshots
+from cvxrecover.spaces.space import Space
 from cvxrecover.training.data import ReducedData
 from cvxrecover.training.settings import Settings
 

@@ -76,7 +76,7 @@ def test_altered_files_are_refused(model, change, cause):
 
 def test_a_field_of_a_later_release_asks_for_an_upgrade(model):
     rewritten(model[1], lambda header, arrays: header["model"]["fields"].update(history=8))
-    with pytest.raises(cr.InputError, match="'history'.*upgrade") as refusal:
+    with pytest.raises(cr.InputError, match=r"'history'.*upgrade") as refusal:
         cr.load(model[1])
     assert refusal.value.code == "upgrade" and "damaged" not in str(refusal.value)
 

@@ -147,7 +147,7 @@ def test_a_fit_ends_when_one_rank_fails_on_its_own(launch, fit_arguments, tmp_pa
     script = """
 from mpi4py import MPI
 from cvxrecover.cli import main
-from cvxrecover.spaces.reduction import Sketch
+from cvxrecover.spaces.sketch import Sketch
 if MPI.COMM_WORLD.rank == 1:
     Sketch.modes = lambda *arguments: 1 / 0
 main()

@@ -4,7 +4,8 @@ import scipy.io
 from scipy import sparse
 
 import cvxrecover as cr
-from cvxrecover.geometry.grid import Axis, Grid
+from cvxrecover.geometry.axis import Axis
+from cvxrecover.geometry.grid import Grid
 from cvxrecover.geometry.layout import Field, Layout
 from cvxrecover.io.matrices import read_matrix
 from cvxrecover.io.sensor_table import read_sensors, write_sensors

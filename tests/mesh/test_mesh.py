@@ -7,7 +7,8 @@ from skfem.models import laplace, mass
 
 import cvxrecover as cr
 from cvxrecover._records import decode, encode
-from cvxrecover.geometry.grid import Axis, Grid
+from cvxrecover.geometry.axis import Axis
+from cvxrecover.geometry.grid import Grid
 from cvxrecover.geometry.layout import Field, Layout
 from cvxrecover.geometry.mesh import Mesh
 

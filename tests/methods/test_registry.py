@@ -95,7 +95,7 @@ def test_without_its_method_a_model_asks_for_an_upgrade(bumps, tmp_path, monkeyp
     registry.register(Nearest)
     cr.fit(bumps(30), SENSORS, method="nearest").save(tmp_path / "model.npz")
     monkeypatch.delitem(cr._records._CLASSES, "method nearest")
-    with pytest.raises(cr.InputError, match="'method nearest'.*upgrade") as refusal:
+    with pytest.raises(cr.InputError, match=r"'method nearest'.*upgrade") as refusal:
         cr.load(tmp_path / "model.npz")
     assert (refusal.value.code, refusal.value.path) == ("upgrade", str(tmp_path / "model.npz"))
 

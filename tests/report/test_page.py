@@ -9,7 +9,8 @@ import pytest
 from matplotlib.image import imread
 
 import cvxrecover as cr
-from cvxrecover.geometry.grid import Axis, Grid
+from cvxrecover.geometry.axis import Axis
+from cvxrecover.geometry.grid import Grid
 from cvxrecover.geometry.layout import Field, Layout
 
 SENSORS = [3, 17, 30, 44]

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from scipy.spatial import Delaunay
 
 import cvxrecover as cr
-from cvxrecover.geometry.grid import Axis, Grid
+from cvxrecover.geometry.axis import Axis
+from cvxrecover.geometry.grid import Grid
 from cvxrecover.geometry.layout import Field, Layout
 from cvxrecover.report.scene import Scene
 from cvxrecover.report.simplices import visible_simplices

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from cvxrecover._checks import Array
-from cvxrecover.geometry.grid import Axis, Grid, role_of
+from cvxrecover.geometry.axis import Axis, role_of
+from cvxrecover.geometry.grid import Grid
 from cvxrecover.geometry.mesh import Mesh
 from cvxrecover.io.contents import NamedArrays
 from cvxrecover.io.formats.arrays import companions, is_vector, varying_axis, whole

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
-from cvxrecover.geometry.grid import role_of
+from cvxrecover.geometry.axis import role_of
 from cvxrecover.io.contents import NamedArrays, StoredArray
 from cvxrecover.io.files import natural_order, require_memory
 

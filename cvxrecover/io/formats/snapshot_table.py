@@ -11,7 +11,7 @@ import numpy as np
 from cvxrecover._checks import Array
 from cvxrecover._output import atomic_path
 from cvxrecover.errors import InputError, warn
-from cvxrecover.geometry.grid import role_of
+from cvxrecover.geometry.axis import role_of
 from cvxrecover.geometry.layout import Layout
 from cvxrecover.io.contents import Block, Contents, Hints, NamedArrays, Variable
 from cvxrecover.io.formats.array_geometry import COORDINATE_ROLES

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from cvxrecover.errors import InputError, warn
-from cvxrecover.geometry.grid import Grid, role_of
+from cvxrecover.geometry.axis import role_of
+from cvxrecover.geometry.grid import Grid
 from cvxrecover.geometry.layout import Layout
 from cvxrecover.io.tables.cells import bare, has_digit, keyword, kind_of
 from cvxrecover.io.tables.decimals import NumberReader

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from cvxrecover._checks import Array, real_array
-from cvxrecover.geometry.grid import Axis, Grid, role_of
+from cvxrecover.geometry.axis import Axis, role_of
+from cvxrecover.geometry.grid import Grid
 from cvxrecover.io.files import require_memory
 
 if TYPE_CHECKING:

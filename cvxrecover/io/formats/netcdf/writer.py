@@ -11,7 +11,8 @@ import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover._output import atomic_path
-from cvxrecover.geometry.grid import Axis, Grid
+from cvxrecover.geometry.axis import Axis
+from cvxrecover.geometry.grid import Grid
 from cvxrecover.geometry.layout import Field, Layout
 from cvxrecover.io.contents import Block
 from cvxrecover.io.files import import_extra, reading

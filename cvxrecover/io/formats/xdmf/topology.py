@@ -7,7 +7,8 @@ import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError
-from cvxrecover.geometry.grid import Axis, Grid
+from cvxrecover.geometry.axis import Axis
+from cvxrecover.geometry.grid import Grid
 from cvxrecover.geometry.mesh import CELL_KINDS, Mesh
 from cvxrecover.io.files import require_memory
 from cvxrecover.io.formats.series import from_connectivity
