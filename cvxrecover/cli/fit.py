@@ -175,16 +175,14 @@ def _check_report_name(report: Path, model: Path) -> None:
 
 def _what_needs_a_system(label: str, search: bool) -> str | None:
     """The method's name or "--search", if the fit takes a store's system and not its snapshots."""
-    from cvxrecover.methods.auto import Auto
     from cvxrecover.methods.registry import method_for
-    from cvxrecover.methods.worst_case import WorstCase
 
     method = method_for(label, {})
     if method.needs_system:
         return method.name
     if not search:
         return None
-    if not isinstance(method, Auto | WorstCase):
+    if not method.searches:
         warn(f"only the worst-case map is searched; {label} trains on samples of the range")
     return "--search"
 

@@ -40,6 +40,7 @@ class Auto(Method):
 
     name = "auto"
     description = "the best affine map, by cross-validation"
+    searches = True
     takes_model_error = True
 
     def fit(self, data: ReducedData, settings: Settings) -> FitResult:

@@ -64,6 +64,8 @@ class Method(ABC):
     needs_sensors: ClassVar[bool] = False
     # Whether it needs a `ParametricSystem` in place of snapshots.
     needs_system: ClassVar[bool] = False
+    # Whether, on a parametric problem, it searches the range for its largest error.
+    searches: ClassVar[bool] = False
     takes_model_error: ClassVar[bool] = False
     # Whether it fits fields to readings, and so interpolates if there are too few snapshots.
     regresses: ClassVar[bool] = True

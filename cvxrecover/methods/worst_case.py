@@ -20,6 +20,7 @@ class WorstCase(Method):
 
     name = "worst-case"
     description = "the least largest error, with a certificate"
+    searches = True
     takes_model_error = True
     slow = True
 

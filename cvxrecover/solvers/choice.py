@@ -7,7 +7,7 @@ from cvxrecover._checks import one_of
 from cvxrecover.errors import SolverError, warn
 from cvxrecover.solvers.baselines import subgradient
 from cvxrecover.solvers.chambolle_pock import chambolle_pock
-from cvxrecover.solvers.cone import SUPPORTED_SOLVERS, cone, installed_cone_solvers
+from cvxrecover.solvers.cone.solver import SUPPORTED_SOLVERS, cone, installed_cone_solvers
 from cvxrecover.solvers.newton import newton
 from cvxrecover.solvers.problem import Problem
 from cvxrecover.solvers.state import SolverState

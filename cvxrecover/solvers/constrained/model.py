@@ -7,9 +7,9 @@ import numpy as np
 
 from cvxrecover._checks import Array
 from cvxrecover.solvers.certificate import lower_bound
-from cvxrecover.solvers.cone import cone_weights, error_cones
+from cvxrecover.solvers.cone.scaling import expected_sizes
+from cvxrecover.solvers.cone.solver import cone_weights, error_cones
 from cvxrecover.solvers.constrained.coordinates import target_range
-from cvxrecover.solvers.constrained.scaling import expected_sizes
 from cvxrecover.solvers.constrained.violations import violations
 from cvxrecover.solvers.problem import Problem
 from cvxrecover.solvers.state import SolverState

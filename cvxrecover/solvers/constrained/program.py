@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxrecover._checks import one_of
 from cvxrecover.errors import InputError, warn
-from cvxrecover.solvers.cone import SUPPORTED_SOLVERS, run_scaled
+from cvxrecover.solvers.cone.solver import SUPPORTED_SOLVERS, run_scaled
 from cvxrecover.solvers.constrained.coordinates import natural_sizes
 from cvxrecover.solvers.constrained.model import UNRESOLVED_NOTE, ConeModel, open_gap_note
 from cvxrecover.solvers.problem import Problem

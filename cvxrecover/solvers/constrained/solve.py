@@ -9,7 +9,7 @@ import numpy as np
 from cvxrecover._checks import Array
 from cvxrecover.errors import InputError, SolverError, warn
 from cvxrecover.solvers.certificate import relative_gap
-from cvxrecover.solvers.cone import run_scaled
+from cvxrecover.solvers.cone.solver import run_scaled
 from cvxrecover.solvers.constrained.additions import Additions, SizeProbe
 from cvxrecover.solvers.constrained.coordinates import (
     around_least_squares,

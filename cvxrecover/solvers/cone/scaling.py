@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxrecover._checks import Array
-from cvxrecover.solvers.constrained.cone_rows import ConeRows, ProblemData
+from cvxrecover.solvers.cone.rows import ConeRows, ProblemData
 
 if TYPE_CHECKING:
     from cvxpy import Problem, Variable

@@ -19,7 +19,7 @@ from cvxrecover.solvers.certificate import (
     uniform_weights,
     upper_bound,
 )
-from cvxrecover.solvers.constrained.scaling import Scaling
+from cvxrecover.solvers.cone.scaling import Scaling
 from cvxrecover.solvers.lawson import weighted_fit
 from cvxrecover.solvers.step import Step, Task
 
