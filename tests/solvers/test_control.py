@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import minimize
 
 import cvxrecover as cr
-from cvxrecover.solvers import cone
 from cvxrecover.solvers.chambolle_pock import project_epigraph
+from cvxrecover.solvers.cone import solver as cone
 
 ALL = ["clarabel", "scs", "chambolle-pock", "newton", "subgradient"]
 
