@@ -1,7 +1,7 @@
 """Save models and a store with the importable release, beside a record of what each one gives.
 
-Every record tag of the file format occurs in them, and every field with another value than its
-default. Files that exist are left alone.
+Format 1 has every record tag, and every field with another value than its default. Format 2 has
+some of the same cases, and what it has added. Files that exist are left alone.
 """
 
 import json
@@ -17,13 +17,17 @@ import numpy as np
 
 import cvxrecover as cr
 import cvxrecover_fem as cf
+from cvxrecover.estimators.archive import FORMAT_VERSION
 
 from . import samples
 from .observations import FUNCTIONS, load_of_rod, observe
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-MODELS = FIXTURES / "models_v1"
 STORE = FIXTURES / "store_v1_formulas.zip"
+ALSO_IN_FORMAT_2 = (
+    *("one-space", "auto-noise", "kernel-holdout", "piecewise-worst-case", "black-box"),
+    *("groups-close", "block-validated", "grid-masked-fields"),
+)
 
 
 @dataclass
@@ -156,7 +160,20 @@ def layout_cases():
     }
 
 
-def problem_with_formulas(comm, every_operation=True):
+def cases_new_in_format_2():
+    quadratic = problem_with_formulas(None, every_operation=False, degree=2)
+    solved = np.array([quadratic.solve(y) for y in cf.sample(quadratic.bounds, 42)])
+    sensors = cr.sensors_at(quadratic.layout, [[0.3], [0.6], [0.9]])
+    on_elements = {"method": "mean-square", "layout": quadratic.layout, "units": "K"}
+    named = samples.rod(names=("left", "right"))
+    return {
+        "quadratic-elements": Case(solved[2:], sensors, solved[:2], on_elements),
+        "named-parameters": on_problem(named, method="inversion", noise=1e-4, holdout=20),
+        "cut-basis": on_bumps("mean-square", 120, rank=1, validated=True),
+    }
+
+
+def problem_with_formulas(comm, every_operation=True, degree=1):
     """A rod in DOLFINx. Its coefficients use every operation that a file can hold, or only a few,
     which is quicker.
     """
@@ -167,7 +184,7 @@ def problem_with_formulas(comm, every_operation=True):
     from dolfinx import fem, mesh
 
     domain = mesh.create_unit_interval(comm or MPI.COMM_SELF, 4)
-    space = fem.functionspace(domain, ("Lagrange", 1))
+    space = fem.functionspace(domain, ("Lagrange", degree))
     p = cf.Parameter(domain, "p", 0.1, 0.9)
     q = cf.Parameter(domain, "q", 1, 2)
     stiffness = ufl.exp(p)
@@ -218,8 +235,13 @@ def record_model(path, case):
 def record():
     warnings.simplefilter("ignore", cr.RecoveryWarning)
     with TemporaryDirectory() as folder, chdir(folder):
-        for name, case in (snapshot_cases() | problem_cases() | layout_cases()).items():
-            path = MODELS / f"{name}.npz"
+        cases = snapshot_cases() | problem_cases() | layout_cases()
+        if FORMAT_VERSION == 2:
+            cases = {name: cases[name] for name in ALSO_IN_FORMAT_2} | cases_new_in_format_2()
+        models = FIXTURES / f"models_v{FORMAT_VERSION}"
+        models.mkdir(exist_ok=True)
+        for name, case in cases.items():
+            path = models / f"{name}.npz"
             if not path.exists():
                 record_model(path, case)
                 print(f"Saved {path.name} with {Path(cr.__file__).parent}")

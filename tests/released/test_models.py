@@ -7,13 +7,17 @@ import numpy as np
 import pytest
 
 import cvxrecover as cr
+from cvxrecover.estimators.archive import FORMAT_VERSION
 
 from .observations import FUNCTIONS, observe
-from .record_models import MODELS, STORE
+from .record_models import FIXTURES, STORE
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxrecover.RecoveryWarning")
 
-NAMES = sorted(path.name.removesuffix(".expected.json") for path in MODELS.glob("*.expected.json"))
+NAMES = sorted(
+    f"{path.parent.name}/{path.name.removesuffix('.expected.json')}"
+    for path in FIXTURES.glob("models_v*/*.expected.json")
+)
 ROUNDING = 1e-7
 # The gain of a nonlinear map is a finite difference, which magnifies rounding.
 DIFFERENCING = 1e-4
@@ -58,9 +62,9 @@ def assert_as_released(recovery, expected):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_released_model_opens_whole_and_is_saved_whole(name, tmp_path):
-    expected = json.loads((MODELS / f"{name}.expected.json").read_text())
+    expected = json.loads((FIXTURES / f"{name}.expected.json").read_text())
     functions = {key: FUNCTIONS[key] for key in expected["functions"]}
-    recovery = cr.load(MODELS / f"{name}.npz", **functions)
+    recovery = cr.load(FIXTURES / f"{name}.npz", **functions)
     fields = recovery.predict(expected["readings"]).tolist()
     assert_agrees(fields, expected["stored"]["fields"], ROUNDING, "fields")
 
@@ -70,9 +74,15 @@ def test_a_released_model_opens_whole_and_is_saved_whole(name, tmp_path):
 
 
 def test_every_released_model_has_its_record():
-    first = json.loads((MODELS / "expected.json").read_text())
-    assert NAMES
-    assert {path.stem for path in MODELS.glob("*.npz")} == {*NAMES, *first}
+    first = json.loads((FIXTURES / "models_v1" / "expected.json").read_text())
+    saved = {f"{path.parent.name}/{path.stem}" for path in FIXTURES.glob("models_v*/*.npz")}
+    # test_archive.py has the expected values of `long_series`.
+    assert saved == {*NAMES, *(f"models_v1/{name}" for name in [*first, "long_series"])}
+
+
+def test_every_format_has_saved_models():
+    folders = {name.partition("/")[0] for name in NAMES}
+    assert folders == {f"models_v{version + 1}" for version in range(FORMAT_VERSION)}
 
 
 def test_the_system_of_a_released_store_gives_its_snapshots(tmp_path):
