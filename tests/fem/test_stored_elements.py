@@ -13,6 +13,7 @@ import cvxrecover_fem as cf
 from cvxrecover.geometry.elements import first_order_tiles
 from cvxrecover.geometry.lagrange import LagrangeBasis, lattice
 from cvxrecover.geometry.untile import untile
+from cvxrecover.io.store.resuming import ResumedStore
 from cvxrecover.io.store.writer import StoreWriter
 
 # Both hold four samples of `rigged.quadratic` and the sensors of TABLE. The first was written
@@ -60,7 +61,7 @@ def test_stored_sensors_that_interpolate_linearly_are_warned_of(rows, tmp_path):
     path = copy_of(WITHOUT, tmp_path)
 
     def keep_sensors_of(source):
-        stored = cr.open_store(source)._entry("sensors")
+        stored = ResumedStore(source).stored_sensors
         chosen = cr.Sensors(stored.matrix[rows], positions=stored.positions[rows])
         StoreWriter(path).keep("sensors", chosen)
 

@@ -229,8 +229,6 @@ class Store:
             "system": self._header["contents"].get("system") is not None,
         }
 
-    # `cvxrecover_fem` resumes a store with the next four, and with `_settings` and `_status`.
-
     def _entry(self, name: str) -> Any:
         """One entry of the contents just as it was stored, or None if there is none."""
         with reporting_damage(self.path, name):
@@ -243,10 +241,6 @@ class Store:
                 if checksum(arrays[key]) != expected:
                     raise ValueError(f"{key} fails its checksum")
             return decode(tree, arrays)
-
-    def _solved(self, sample: int) -> Array:
-        """The snapshot (n,) of one finished sample, by its row in `planned`."""
-        return StoredRows(self.path, self._values, np.array([sample]))[0]
 
     @cached_property
     def _stored_layout(self) -> Layout:
