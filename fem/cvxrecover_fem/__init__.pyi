@@ -1,4 +1,6 @@
-from .board import checkerboard as checkerboard
+from .backends import checkerboard as checkerboard
+from .board import Checkerboard as Checkerboard
+from .dolfinx.gmsh import TaggedMesh as TaggedMesh
 from .dolfinx.gmsh import read_gmsh as read_gmsh
 from .dolfinx.parameters import Parameter as Parameter
 from .dolfinx.problem import Problem as Problem

@@ -3,37 +3,48 @@
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
+from cvxrecover._mpi import Communicator
 from cvxrecover.errors import InputError, SolverError
+from cvxrecover_fem.backends import checkerboard
 from cvxrecover_fem.base import GET_DOLFINX, BaseProblem
-from cvxrecover_fem.board import checkerboard
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+
+# A problem, a function that builds one on a communicator, "checkerboard" or "FILE.py:FUNCTION".
+ProblemSource: TypeAlias = BaseProblem | Callable[["Comm"], BaseProblem] | str
+
+_MODULE_NAME = "cvxrecover_problem"  # the `__name__` of a user's file while it runs
+_DOLFINX_MODULES = ("dolfinx", "mpi4py", "ufl")
 
 
-def build(source: Any, comm: Any) -> BaseProblem:
-    """The problem on `comm`: `source` is a problem, a function of `comm`, or the name of one."""
+def build(source: ProblemSource, comm: "Comm | None") -> BaseProblem:
+    """The problem of `source`, with its mesh on `comm`."""
     if source == "checkerboard":
         return checkerboard(comm=comm)
-    found = _load(source) if isinstance(source, str) else source
+    found: object = _load(source) if isinstance(source, str) else source
     problem = found(comm) if callable(found) else found
     if not isinstance(problem, BaseProblem):
         raise InputError(
             f"{label(source)}: gives a {type(problem).__name__}; it must be a function that takes "
             "an MPI communicator and returns a cvxrecover_fem.Problem"
         )
-    spans = 1 if problem.comm is None else problem.comm.size
-    if spans != (wanted := 1 if comm is None else comm.size):
+    mesh_ranks = Communicator(problem.comm).size
+    solve_ranks = Communicator(comm).size
+    if mesh_ranks != solve_ranks:
         raise InputError(
-            f"{label(source)}: its mesh is spread over {spans} rank(s), but each solve has "
-            f"{wanted}; build the mesh on the communicator that the function is given"
+            f"{label(source)}: its mesh is distributed over {mesh_ranks} rank(s), but each solve "
+            f"has {solve_ranks}; build the mesh on the communicator that the function is given"
         )
     return problem
 
 
-def label(source: Any) -> str:
+def label(source: ProblemSource) -> str:
     """What a store calls the problem. It is for people: nothing is ever loaded by it."""
     if isinstance(source, str):
         return Path(source).name
@@ -41,37 +52,64 @@ def label(source: Any) -> str:
 
 
 @contextmanager
-def located_errors(source: Any) -> Iterator[None]:
+def located_errors(source: ProblemSource) -> Iterator[None]:
     """Report an exception that passed through the user's file as one message, with its line."""
     try:
         yield
     except SolverError:
         raise
     except Exception as error:
-        file = source.rpartition(":")[0] if isinstance(source, str) else None
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == file]
-        if isinstance(error, SyntaxError) and error.filename == file:
-            lines = [error.lineno]
-        if not lines:
+        if not isinstance(source, str):
             raise
-        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        if isinstance(error, ImportError) and error.name in ("dolfinx", "mpi4py", "ufl"):
-            cause += f"; {GET_DOLFINX}"
-        raise InputError(f"{file}, line {lines[-1]}: {cause}") from error
+        file, _ = _file_and_name(source)
+        line = _line_in(file, error)
+        if line is None:
+            raise
+        raise InputError(f"{file}, line {line}: {_cause(error)}") from error
 
 
-def _load(source: str) -> Any:
+def _line_in(file: str, error: Exception) -> int | None:
+    """The last line of `file` that `error` passed through, or None if there is none."""
+    if isinstance(error, SyntaxError) and error.filename == file:
+        return error.lineno or 1  # an error in the file's encoding has no line
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == file]
+    return lines[-1] if lines else None
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    cause = f"{type(error).__name__}: {error}"
+    if isinstance(error, ImportError) and error.name in _DOLFINX_MODULES:
+        return f"{cause}; {GET_DOLFINX}"
+    return cause
+
+
+def _file_and_name(source: str) -> tuple[str, str]:
+    """The two halves of "FILE.py:FUNCTION". The file's name may hold a colon too."""
     file, _, name = source.rpartition(":")
+    return file, name
+
+
+def _load(source: str) -> object:
+    """Run the file of "FILE.py:FUNCTION", and return what it defines under that name."""
+    file, name = _file_and_name(source)
     if not file or not name.isidentifier():
         raise InputError(f"unknown problem {source!r}; give checkerboard, or FILE.py:FUNCTION")
     if not Path(file).is_file():
-        raise InputError(f"{file}: no such file; give the problem as FILE.py:FUNCTION")
+        reason = "no such file; give the problem as FILE.py:FUNCTION"
+        raise InputError(reason, path=file, code="not-found")
     folder = str(Path(file).resolve().parent)
-    if folder not in sys.path:  # as for a script, its neighbours can be imported
+    if folder not in sys.path:  # as for a script, the files beside it can be imported
         sys.path.append(folder)
-    names = runpy.run_path(file, run_name="cvxrecover_problem")
-    if name not in names:
-        own = [k for k, v in names.items() if getattr(v, "__module__", "") == "cvxrecover_problem"]
-        raise InputError(f"{file}: defines no {name!r}; it defines {', '.join(own) or 'nothing'}")
-    return names[name]
+    namespace = runpy.run_path(file, run_name=_MODULE_NAME)
+    if name not in namespace:
+        defined = [
+            key
+            for key, value in namespace.items()
+            if getattr(value, "__module__", None) == _MODULE_NAME
+        ]
+        listed = ", ".join(defined) or "nothing"
+        raise InputError(f"defines no {name!r}; it defines {listed}", path=file)
+    return namespace[name]

@@ -14,8 +14,11 @@ from dolfinx import fem, mesh
 
 import cvxrecover_fem as cf
 
-LENGTH, DEPTH, STEEL = 1.0, 0.2, 210e9
-TIP = 1
+LENGTH = 1.0  # m
+DEPTH = 0.2
+GAUGE_LENGTH = 0.2
+STEEL = 210e9  # Young's modulus, Pa
+TIP = 1  # the tag of the free end
 
 
 def strain(u):
@@ -25,6 +28,17 @@ def strain(u):
 def stress(u, young, poisson):
     volumetric = poisson * ufl.tr(strain(u)) * ufl.Identity(2)
     return young / (1 - poisson**2) * ((1 - poisson) * strain(u) + volumetric)
+
+
+def gauge(v, place):
+    """The mean strain along the beam, over the piece of its surface that starts at `place`."""
+    domain = v.ufl_function_space().mesh
+    x = ufl.SpatialCoordinate(domain)
+    start = fem.Constant(domain, np.array(place, dtype=float))  # so all gauges use one form
+    within_length = abs(x[0] - start[0] - GAUGE_LENGTH / 2) < GAUGE_LENGTH / 2
+    on_this_side = abs(x[1] - start[1]) < 1e-9
+    under_gauge = ufl.conditional(ufl.And(within_length, on_this_side), 1, 0)
+    return under_gauge * strain(v)[0, 0] / GAUGE_LENGTH * ufl.ds
 
 
 def beam(comm: MPI.Comm, cells=12):
@@ -44,19 +58,14 @@ def beam(comm: MPI.Comm, cells=12):
 
     x = ufl.SpatialCoordinate(domain)
     patch = ufl.exp(-((x[0] - 0.3) ** 2 + (x[1] - DEPTH) ** 2) / 0.08**2)
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    a = ufl.inner(stress(u, STEEL * (1 - damage * patch), poisson), strain(v)) * ufl.dx
+    u = ufl.TrialFunction(space)
+    v = ufl.TestFunction(space)
+    young = STEEL * (1 - damage * patch)
+    a = ufl.inner(stress(u, young, poisson), strain(v)) * ufl.dx
     load = ufl.dot(ufl.as_vector([pull, shear]), v) * ds(TIP)
 
-    # A gauge reads the mean strain along the beam over its own length of the surface.
     gauges = {"top 1": (0.2, DEPTH), "top 2": (0.6, DEPTH), "low 1": (0.2, 0), "low 2": (0.6, 0)}
-    length = 0.2
-    sensors = {}
-    for name, place in gauges.items():
-        start = fem.Constant(domain, np.array(place, dtype=float))
-        along = abs(x[0] - start[0] - length / 2) < length / 2
-        under = ufl.conditional(ufl.And(along, abs(x[1] - start[1]) < 1e-9), 1, 0)
-        sensors[name] = under * strain(v)[0, 0] / length * ds
+    sensors = {name: gauge(v, place) for name, place in gauges.items()}
     sensors["tip"] = cf.Point([LENGTH, DEPTH / 2], component=1)
 
     return cf.Problem(

@@ -27,8 +27,9 @@ def plate(comm: MPI.Comm, cells=48):
     spot_x = cf.Parameter(domain, "spot_x", 0.3, 0.7)
     spot_y = cf.Parameter(domain, "spot_y", 0.3, 0.7)
 
-    u, v = fem.Function(space), ufl.TestFunction(space)
+    u = fem.Function(space)
     u.interpolate(lambda x: 1 - x[0])  # Newton's first guess, for every sample
+    v = ufl.TestFunction(space)
     x = ufl.SpatialCoordinate(domain)
     source = 30 * ufl.exp(-((x[0] - spot_x) ** 2 + (x[1] - spot_y) ** 2) / 0.2**2)
     residual = ((1 + beta * u**2) * ufl.inner(ufl.grad(u), ufl.grad(v)) - source * v) * ufl.dx

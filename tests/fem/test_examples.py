@@ -24,8 +24,8 @@ def run(examples, tmp_path):
         )
         held = fields[-10:]
         recovery = cr.fit(fields[:-10], sensors, product=store.product, method="mean-square")
-        spread = held - fields[:-10].mean(axis=0)
-        largest = np.sqrt((spread * (spread @ store.product)).sum(axis=1).max())
+        deviations = held - fields[:-10].mean(axis=0)
+        largest = np.sqrt((deviations * (deviations @ store.product)).sum(axis=1).max())
         return problem, store, recovery.evaluate(held).max_error / largest
 
     return small

@@ -8,6 +8,7 @@ import pytest
 
 import cvxrecover_fem as cf
 from cvxrecover import open_store
+from cvxrecover.io.store.resuming import ResumedStore
 
 pytestmark = pytest.mark.dolfinx
 SNAPSHOTS = ("-m", "cvxrecover", "snapshots")
@@ -27,10 +28,8 @@ def test_two_ranks_give_the_serial_store_from_a_cold_cache(
     assert run.returncode == 0, run.stderr
     assert json.loads(run.stdout)["ranks"] == 2
     assert any((tmp_path / "cache" / "fenics").glob("*.so"))
-    one, two = (
-        cf.make_snapshots(f"{rigged}:bar", tmp_path / "one", 37),
-        open_store(tmp_path / "two"),
-    )
+    one = cf.make_snapshots(f"{rigged}:bar", tmp_path / "one", 37)
+    two = open_store(tmp_path / "two")
     assert (one.parameters == two.parameters).all()
     assert_close(one.snapshots[:], two.snapshots[:])
     assert_close(one.layout.geometry.points, two.layout.geometry.points)
@@ -43,7 +42,7 @@ def test_two_ranks_give_the_serial_store_from_a_cold_cache(
     assert_close(one.snapshots[3], solve_system(two.system, one.parameters[3]))
 
 
-def test_the_other_solvers_and_meshes_can_be_spread(launch, examples, tmp_path):
+def test_the_other_solvers_and_meshes_can_be_distributed(launch, examples, tmp_path):
     script = tmp_path / "make.py"
     script.write_text(f"""
 import sys
@@ -71,9 +70,9 @@ for name, problem in problems.items():
 def test_a_killed_run_resumes(launch, rigged, tmp_path):
     options = (*SNAPSHOTS, f"{rigged}:flaky", "-n", 96, "-o", tmp_path / "killed")
     assert launch(2, *options, RIG="kill 1 20").returncode != 0
-    status = open_store(tmp_path / "killed")._status
-    assert status[16:32].all()  # rank 1 finished one chunk, and died in its second
-    assert not status[48:64].any()
+    pending = set(ResumedStore(tmp_path / "killed").samples_to_solve())
+    assert pending.isdisjoint(range(16, 32))  # rank 1 finished one chunk, and died in its second
+    assert pending.issuperset(range(48, 64))
     finished = tmp_path / "killed" / "snapshots" / "c.1.0"
     written = finished.stat().st_mtime_ns
     run = launch(2, *options, "--ranks-per-solve", 2)
@@ -133,6 +132,34 @@ with pytest.raises(RuntimeError, match="on rank 1: ValueError.*rigged"):
     cr.fit(fields, [1, 5], comm=comm, progress=progress)
 """)
     run = launch(3, "-m", "mpi4py", script)
+    assert run.returncode == 0, run.stderr
+
+
+def test_ranks_leave_a_block_with_the_same_error(launch, tmp_path):
+    script = tmp_path / "together.py"
+    script.write_text("""
+import threading
+import pytest
+from cvxrecover import InputError, SolverError
+from cvxrecover._mpi import Communicator, launched_world
+
+def leave_with(*errors):
+    with ranks.together():
+        if errors[ranks.rank] is not None:
+            raise errors[ranks.rank]
+
+with Communicator(launched_world()).duplicated() as ranks:
+    assert ranks.from_first(f"rank {ranks.rank}") == "rank 0"
+    leave_with(None, None)
+    with pytest.raises(SolverError, match="diverged"):
+        leave_with(None, SolverError("diverged"))
+    with pytest.raises(InputError) as caught:  # no rank may go on as after a failed sample
+        leave_with(SolverError("diverged"), InputError("is cut", path="a.msh", code="damaged"))
+    assert (caught.value.path, caught.value.code) == ("a.msh", "damaged")
+    with pytest.raises(ValueError if ranks.rank == 1 else RuntimeError, match="rigged"):
+        leave_with(None, ValueError("rigged", threading.Lock()))  # cannot be pickled
+""")
+    run = launch(2, "-m", "mpi4py", script)
     assert run.returncode == 0, run.stderr
 
 

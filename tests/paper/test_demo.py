@@ -25,6 +25,8 @@ def test_the_printed_commands_work_and_a_second_run_keeps_the_users_files(small,
     first = cli("demo", "--backend", "scikit-fem", "--output=-my demo")
     assert (first.status, first.err) == (0, "")
     assert "solved by scikit-fem" in first.out
+    assert "Proved on the training set only" in first.out
+    assert "in the H1_0 norm, which is no proof" in first.out
     commands = [shlex.split(line) for line in first.out.splitlines()[-4:]]
     version = subprocess.run([commands[0][0], "--version"], capture_output=True, check=True)
     assert version.stdout

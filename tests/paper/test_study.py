@@ -1,6 +1,5 @@
 import csv
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,9 +8,11 @@ from matplotlib.image import imread
 import cvxrecover as cr
 import cvxrecover_fem as cf
 from cvxrecover.io.sensor_table import read_sensors
-from cvxrecover_fem.base import ignoring
+from cvxrecover_fem.base import ignoring_zeros
 from cvxrecover_fem.paper import figures, study
-from cvxrecover_fem.paper.bench import MAPS, Bench, Draw, Trial
+from cvxrecover_fem.paper.data import StudyData
+from cvxrecover_fem.paper.pictures import x_derivative
+from cvxrecover_fem.paper.trial import MAPS, Draw, Trial
 
 TINY = study.Size(8, 40, 30, 2, 16, (20, 40), (1,), 0.05)
 
@@ -97,6 +98,15 @@ def test_a_second_run_reuses_the_snapshots_and_other_output_is_kept(
     assert (forced["settings"]["sensors"], forced["settings"]["iterations"]) == ("s.csv", 7)
 
 
+def test_the_sensor_file_is_not_replaced_even_by_force(tiny, cli, tmp_path):
+    table = "name,index\n" + "".join(f"a{i},{i}\n" for i in range(20, 25))
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/errors.csv").write_text(table)
+    outcome = cli(*tiny, "--force", "--sensors", "out/errors.csv")
+    assert (outcome.status, "also an input" in outcome.err) == (2, True)
+    assert (tmp_path / "out/errors.csv").read_text() == table
+
+
 @pytest.mark.parametrize(("indices", "words"), [([20, 21], "five or more"), (range(5), "boundary")])
 def test_unusable_sensors_are_refused_before_any_work(tiny, cli, tmp_path, indices, words):
     (tmp_path / "s.csv").write_text("name,index\n" + "".join(f"a{i},{i}\n" for i in indices))
@@ -108,18 +118,18 @@ def test_unusable_sensors_are_refused_before_any_work(tiny, cli, tmp_path, indic
 def test_the_slope_of_a_plane():
     board = cf.checkerboard(2, 4, "scikit-fem")
     plane = board.layout.geometry.points @ [3, -2]
-    holder = SimpleNamespace(bench=SimpleNamespace(board=board))
-    assert figures._slope(holder, plane) == pytest.approx(3)
+    assert x_derivative(board.layout.geometry, plane) == pytest.approx(3)
 
 
 def test_the_problem_at_its_true_size_has_the_reference_optimum(shared):
     """The three sets come from the reduced model here, to spare 3,000 full solves."""
-    board, data = cf.checkerboard(4, 128), shared / "data/checkerboard"
-    sensors = ignoring(read_sensors(data / "sensors.csv", board.layout), board._zeros)
+    board = cf.checkerboard(4, 128)
+    folder = shared / "data/checkerboard"
+    sensors = ignoring_zeros(read_sensors(folder / "sensors.csv", board.layout), board)
     fields = np.array([board.solve(y) for y in cf.sample(board.bounds, 150)])
-    bench = Bench(board, fields, sensors, lambda text: None)
-    draw = Draw.of(bench.more(cf.sample(board.bounds, 3000, seed=1)))
+    data = StudyData(board, fields, sensors, lambda text: None)
+    draw = Draw.of(data.states_at(cf.sample(board.bounds, 3000, seed=1)))
     for m in (10, 40, 50):
-        found = cr.solve_minimax(*Trial(draw, m).problem(), "newton").upper
-        optimum = float(np.load(data / f"minimax_m{m}.npz")["optimum"])
+        found = cr.solve_minimax(*Trial(draw, m).minimax_problem(), "newton").upper
+        optimum = float(np.load(folder / f"minimax_m{m}.npz")["optimum"])
         assert found == pytest.approx(optimum, rel=2e-3)

@@ -2,18 +2,27 @@
 
 import csv
 import json
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cvxrecover._mpi import Communicator, world
+from cvxrecover._output import check_output_file
 from cvxrecover.cli.console import ForceFlag, JsonFlag, progress, say, say_json, say_table
 from cvxrecover.errors import InputError, warn
 from cvxrecover_fem.cli.demo import BackendOption
 
 if TYPE_CHECKING:
+    from cvxrecover.io.store.reader import Store
+    from cvxrecover.sensors.functionals import Sensors
+    from cvxrecover_fem.board import Checkerboard
     from cvxrecover_fem.paper.folder import Folder
+    from cvxrecover_fem.paper.study import Study
+
+_DOTS_PER_INCH = 110
 
 
 def paper(
@@ -39,107 +48,150 @@ def paper(
     as_json: JsonFlag = False,
 ) -> None:
     """Run the study of Cohen et al. on the checkerboard, and write its numbers and figures."""
-    from cvxrecover.io.store.reader import is_store, open_store
-    from cvxrecover_fem.board import checkerboard
-    from cvxrecover_fem.farm import make_snapshots
-    from cvxrecover_fem.paper import study
-    from cvxrecover_fem.paper.bench import Bench
+    from cvxrecover_fem.backends import checkerboard
+    from cvxrecover_fem.paper.data import StudyData
     from cvxrecover_fem.paper.figures import FIGURES
     from cvxrecover_fem.paper.folder import Folder
-    from cvxrecover_fem.ranks import world
+    from cvxrecover_fem.paper.study import BLOCKS, FULL, QUICK, TABLES, run_study
 
-    if (comm := world()) is not None and comm.size > 1:
+    if Communicator(world()).size > 1:
         raise InputError(
             "the study runs in one process; solve its snapshots under mpiexec with `cvxrecover "
             "snapshots checkerboard -n 3000`, and pass the store with --snapshots"
         )
-    size = study.QUICK if quick else study.FULL
-    size = replace(size, iterations=iterations or size.iterations)
-    board = checkerboard(study.BLOCKS, size.cells, backend)
-    chosen = _sensors(board, sensors, sensor_seed)
-    folder = Folder(output, f"{size} {seed} {chosen.matrix.data.round(12).tobytes().hex()}")
-    names = ["results.json", *(f"{t}.csv" for t in study.TABLES), *(f"{f}.png" for f in FIGURES)]
-    for name in names:
-        if sensors is not None and sensors.resolve() == (output / name).resolve():
-            raise InputError(f"{sensors}: the study writes a file of this name; rename it")
-        if not force and not folder.is_free(name):
-            raise InputError(
-                f"{output / name}: already exists, and is not the unchanged output of these "
-                "settings; choose another folder, or pass --force"
-            )
+    size = QUICK if quick else FULL
+    if iterations is not None:
+        size = replace(size, iterations=iterations)
+    board = checkerboard(BLOCKS, size.cells, backend)
+    study_sensors = _study_sensors(board, sensors, sensor_seed)
+    # The weights' last digits may vary between runs, so they do not count as settings.
+    weights = study_sensors.matrix.data.round(12).tobytes().hex()
+    folder = Folder(output, settings=f"{size} {seed} {weights}")
+    _check_outputs(folder, sensors, force)
 
-    source = snapshots or output / f"snapshots-{size.cells}-seed-{seed}.zarr"
-    stored = len(open_store(source).planned) if is_store(source) else 0
+    store_path = snapshots or output / f"snapshots-{size.cells}-seed-{seed}.zarr"
+    count = 3 * size.count
     output.mkdir(exist_ok=True)
-    with progress("Study") as tell:
-        store = make_snapshots(
-            board,
-            source,
-            max(3 * size.count, stored),
-            seed=seed,
-            progress=lambda done, total: tell(f"snapshot {done} of {total}"),
-        )
-        rows = slice(3 * size.count)
-        bench = Bench(board, store.snapshots[rows], chosen, tell)
-        found = study.run_study(bench, store.parameters[rows], size, seed, tell)
-        found.numbers["settings"]["sensors"] = sensors.name if sensors else f"seed {sensor_seed}"
-        _write_numbers(folder, found.numbers)
-        for name, draw in FIGURES.items():
-            tell(f"drawing {name}.png")
-            with folder.writing(f"{name}.png") as path:
-                draw(found).savefig(path, dpi=110)
+    with progress("Study") as show:
+        store = _solve_snapshots(board, store_path, count, seed, show)
+        data = StudyData(board, store.snapshots[:count], study_sensors, show)
+        study = run_study(data, store.parameters[:count], size, seed, show)
+        study.numbers["settings"]["sensors"] = sensors.name if sensors else f"seed {sensor_seed}"
+        _write_numbers(folder, study)
+        _write_figures(folder, study, show)
     if as_json:
-        return say_json(found.numbers)
-    _say_errors(found.numbers)
-    say(f"\nWrote results.json, {len(study.TABLES)} tables and {len(FIGURES)} figures to {output}.")
+        say_json(study.numbers)
+        return
+    _say_errors(study.numbers)
+    say(f"\nWrote results.json, {len(TABLES)} tables and {len(FIGURES)} figures to {output}.")
 
 
-def _sensors(board: Any, path: Path | None, seed: int) -> Any:
+def _study_sensors(board: "Checkerboard", path: Path | None, seed: int) -> "Sensors":
+    """Those of the file at `path`, or else random ones."""
     from cvxrecover.io.sensor_table import read_sensors
-    from cvxrecover_fem.base import ignoring
-    from cvxrecover_fem.paper.study import SENSORS
+    from cvxrecover_fem.base import ignoring_zeros, on_first_rank
+    from cvxrecover_fem.paper.study import SENSORS, STEPS
 
     if path is None:
-        return board.random_sensors(SENSORS, seed)
-    sensors = ignoring(read_sensors(path, board.layout), board._zeros)
-    if len(sensors) < 5:
-        raise InputError(f"{path}: the study adds sensors in five steps, so it needs five or more")
+        return on_first_rank(board.random_sensors(SENSORS, seed))
+    sensors = ignoring_zeros(read_sensors(path, on_first_rank(board.layout)), board)
+    if len(sensors) < STEPS:
+        reason = "the study adds sensors in five steps, so it needs five or more"
+        raise InputError(reason, path=path)
     if len(sensors) > SENSORS:
         warn(f"{path}: has {len(sensors)} sensors; the study takes the first {SENSORS}")
     sensors = sensors[:SENSORS]
-    for name, weight in zip(sensors.names, abs(sensors.matrix).sum(axis=1), strict=True):
-        if not weight:
-            raise InputError(f"{path}: {name!r} is on the boundary, where u is zero; move it")
+    total_weights = abs(sensors.matrix).sum(axis=1)
+    for name, weight in zip(sensors.names, total_weights, strict=True):
+        if weight == 0:
+            raise InputError(f"{name!r} is on the boundary, where u is zero; move it", path=path)
     return sensors
 
 
-def _write_numbers(folder: "Folder", numbers: dict[str, Any]) -> None:
+def _check_outputs(folder: "Folder", sensor_file: Path | None, force: bool) -> None:
+    """Refuse, before any work is done, to replace the sensor file or someone's work."""
+    from cvxrecover_fem.paper.figures import FIGURES
+    from cvxrecover_fem.paper.study import TABLES
+
+    if not folder.path.exists():
+        return
+    inputs = [] if sensor_file is None else [sensor_file]
+    names = ["results.json"]
+    names += [f"{table}.csv" for table in TABLES]
+    names += [f"{figure}.png" for figure in FIGURES]
+    for name in names:
+        check_output_file(folder.path / name, inputs=inputs)
+        if not force and not folder.is_free(name):
+            raise InputError(
+                "already exists, and is not the unchanged output of these settings; "
+                "choose another folder, or pass --force",
+                path=folder.path / name,
+                code="output",
+            )
+
+
+def _solve_snapshots(
+    board: "Checkerboard", path: Path, count: int, seed: int, show: Callable[[str], None]
+) -> "Store":
+    """The store at `path`, with `count` samples or with the larger number that it has."""
+    from cvxrecover.io.store.reader import is_store, open_store
+    from cvxrecover_fem.farm import make_snapshots
+
+    if is_store(path):
+        count = max(count, len(open_store(path).planned))
+    return make_snapshots(
+        board,
+        path,
+        count,
+        seed=seed,
+        progress=lambda done, total: show(f"snapshot {done} of {total}"),
+    )
+
+
+def _write_numbers(folder: "Folder", study: "Study") -> None:
     from cvxrecover_fem.paper.study import TABLES
 
     with folder.writing("results.json") as path:
-        path.write_text(json.dumps(numbers, indent=1))
+        path.write_text(json.dumps(study.numbers, indent=1))
     for name in TABLES:
+        rows = study.numbers[name]
         with folder.writing(f"{name}.csv") as path, open(path, "w", newline="") as file:
-            writer = csv.DictWriter(file, list(numbers[name][0]), lineterminator="\n")
+            writer = csv.DictWriter(file, fieldnames=list(rows[0]), lineterminator="\n")
             writer.writeheader()
-            writer.writerows(numbers[name])
+            writer.writerows(rows)
+
+
+def _write_figures(folder: "Folder", study: "Study", show: Callable[[str], None]) -> None:
+    from cvxrecover_fem.paper.figures import FIGURES
+
+    for name, draw in FIGURES.items():
+        show(f"drawing {name}.png")
+        with folder.writing(f"{name}.png") as path:
+            draw(study).savefig(path, dpi=_DOTS_PER_INCH)
 
 
 def _say_errors(numbers: dict[str, Any]) -> None:
-    settings, rows = numbers["settings"], numbers["errors"]
+    """A table for each set of fields, with a row for each m and a column for each map."""
+    settings = numbers["settings"]
     say(
-        "Checkerboard with h = 1/{cells}, solved by {backend}; three sets of {count} snapshots; "
-        "seed {seed}.".format(**settings)
+        f"Checkerboard with h = 1/{settings['cells']}, solved by {settings['backend']}; "
+        f"three sets of {settings['count']} snapshots; seed {settings['seed']}."
     )
     say(f"{numbers['basis_size']} greedy vectors hold them to {numbers['truncation_error']:.2e}.")
-    cells = {(row["m"], row["method"]): row for row in rows}
-    counts, methods = (list(dict.fromkeys(keys)) for keys in zip(*cells, strict=True))
+
+    rows = {(row["m"], row["method"]): row for row in numbers["errors"]}
+    sensor_counts = dict.fromkeys(m for m, _ in rows)
+    methods = dict.fromkeys(method for _, method in rows)
     places = {
         "test": "on the test set",
         "training": "on the training set",
         "corners": f"at {settings['corners']} corners of the parameter box, by the reduced model",
     }
     for key, place in places.items():
+        lines = []
+        for m in sensor_counts:
+            # The box may not have been searched for every m.
+            errors = [rows[m, method][key] if (m, method) in rows else None for method in methods]
+            lines.append([m, *errors])
         say(f"\nLargest H1_0 error {place}:")
-        lines = [[m, *(cells.get((m, name), {}).get(key) for name in methods)] for m in counts]
         say_table(["m", *methods], lines)

@@ -1,15 +1,23 @@
 """`cvxrecover snapshots`: solve a parametric problem many times, into a store."""
 
+import shlex
 import time
 import warnings
 from pathlib import Path
-from shlex import quote
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cvxrecover._mpi import Communicator, world
 from cvxrecover.cli.console import JsonFlag, progress, say, say_json, say_table
 from cvxrecover.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+
+    from cvxrecover.io.store.reader import Store
+    from cvxrecover_fem.board import Checkerboard
+    from cvxrecover_fem.loading import ProblemSource
 
 _BOARD = "Checkerboard only"
 _FAILURES_SHOWN = 10
@@ -36,7 +44,9 @@ def snapshots(
     sensors: Annotated[
         Path | None, typer.Option(help="A sensor file, in place of the problem's own sensors.")
     ] = None,
-    ranks_per_solve: Annotated[int, typer.Option(help="Spread each mesh over so many ranks.")] = 1,
+    ranks_per_solve: Annotated[
+        int, typer.Option(help="Distribute each mesh over so many ranks.")
+    ] = 1,
     retry: Annotated[bool, typer.Option("--retry", help="Solve failed samples again.")] = False,
     blocks: Annotated[
         int | None, typer.Option(help="Blocks along a side; 4 by default.", rich_help_panel=_BOARD)
@@ -51,19 +61,20 @@ def snapshots(
 ) -> None:
     """Solve a problem at many parameters, into a store for `fit`. Also runs under mpiexec."""
     from cvxrecover_fem.farm import make_snapshots
-    from cvxrecover_fem.ranks import world
 
-    start, comm = time.monotonic(), world()
-    ranks, first = (1, True) if comm is None else (comm.size, comm.rank == 0)
-    if not first:
+    start = time.monotonic()
+    ranks = Communicator(world())
+    is_first = ranks.rank == 0
+    if not is_first:
         warnings.simplefilter("ignore")
     try:
-        drawing = _given(sampling=sampling, seed=seed)
-        if drawing and parameters is not None:
+        sampling_options = _given(sampling=sampling, seed=seed)
+        if sampling_options and parameters is not None:
             raise InputError("--parameters gives the samples; leave out --sampling and --seed")
+        source = _problem_source(problem, _given(p=blocks, cells=cells, backend=backend))
         with progress("solving") as show:
             store = make_snapshots(
-                _source(problem, _given(p=blocks, cells=cells, backend=backend)),
+                source,
                 output,
                 count,
                 parameters=parameters,
@@ -71,54 +82,70 @@ def snapshots(
                 ranks_per_solve=ranks_per_solve,
                 retry=retry,
                 progress=lambda done, total: show(f"{done / total:.0%}"),
-                **drawing,
+                **sampling_options,
             )
     except Exception as error:
-        if first:
+        if is_first:
             raise
         # The first rank has the same error, and prints it.
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
-    if first:
-        _report(store, ranks, time.monotonic() - start, as_json)
-    if not len(store.parameters):
+
+    seconds = time.monotonic() - start
+    if is_first and as_json:
+        say_json(_json_report(store, ranks.size, seconds))
+    elif is_first:
+        _say_report(store, ranks.size, seconds)
+    if len(store.parameters) == 0:  # no sample converged
         raise typer.Exit(1)
 
 
-def _given(**options: Any) -> dict[str, Any]:
+def _given(**options: str | int | None) -> dict[str, Any]:
+    """The options that the user gave, so that the others keep the library's defaults."""
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _source(problem: str, options: dict[str, Any]) -> Any:
-    from cvxrecover_fem import board
+def _problem_source(problem: str, board_options: dict[str, Any]) -> "ProblemSource":
+    from cvxrecover_fem import backends
 
-    def checkerboard(comm: Any) -> Any:
-        return board.checkerboard(comm=comm, **options)
-
-    if problem != "checkerboard" and options:
+    if not board_options:
+        return problem
+    if problem != "checkerboard":
         raise InputError("--blocks, --cells and --backend apply only to the checkerboard")
-    return checkerboard if options else problem
+
+    # The store calls the problem by this function's name.
+    def checkerboard(comm: "Comm") -> "Checkerboard":
+        return backends.checkerboard(comm=comm, **board_options)
+
+    return checkerboard
 
 
-def _report(store: Any, ranks: int, seconds: float, as_json: bool) -> None:
-    facts = store.describe()
+def _json_report(store: "Store", rank_count: int, seconds: float) -> dict[str, Any]:
     failures = [
-        {"sample": number, "parameters": store.planned[number], "reason": reason}
-        for number, reason in store.failures.items()
+        {"sample": sample, "parameters": store.planned[sample], "reason": reason}
+        for sample, reason in store.failures.items()
     ]
-    if as_json:
-        run = {"store": store.path, "ranks": ranks, "seconds": seconds, "failures": failures}
-        say_json(facts | run)
-        return
+    return {
+        **store.describe(),
+        "store": str(store.path),
+        "ranks": rank_count,
+        "seconds": seconds,
+        "failures": failures,
+    }
+
+
+def _say_report(store: "Store", rank_count: int, seconds: float) -> None:
+    facts = store.describe()
     say(
         f"{store.path}: {facts['snapshots']} snapshots of {facts['values']} values, "
         f"{len(facts['parameters'])} parameters, {len(facts['sensors'])} sensors"
     )
-    say(f"Solved by {facts['backend']}; this run took {seconds:.1f} s on {ranks} rank(s).")
+    say(f"Solved by {facts['backend']}; this run took {seconds:.1f} s on {rank_count} rank(s).")
+    failures = list(store.failures.items())
     if failures:
         say(f"\n{len(failures)} samples failed; --json lists them all, --retry solves them again.")
         shown = failures[:_FAILURES_SHOWN]
-        rows = [(each["sample"], *each["parameters"], each["reason"]) for each in shown]
+        rows = [(sample, *store.planned[sample], reason) for sample, reason in shown]
         say_table(["sample", *store.names, "reason"], rows)
-    if facts["snapshots"]:
-        sensors = "" if facts["sensors"] else " --sensors FILE"
-        say(f"Next: cvxrecover fit {quote(str(store.path))}{sensors} -o model.npz")
+    if facts["snapshots"] > 0:
+        sensor_option = "" if facts["sensors"] else " --sensors FILE"
+        say(f"Next: cvxrecover fit {shlex.quote(str(store.path))}{sensor_option} -o model.npz")

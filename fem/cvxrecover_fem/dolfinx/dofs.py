@@ -1,10 +1,9 @@
-"""One order for a space's values, however its mesh is shared among ranks."""
-
-from typing import Any
+"""One order for a space's values, however its mesh is distributed over ranks."""
 
 import basix
 import numpy as np
 from dolfinx import fem, la
+from dolfinx.common import IndexMap
 from scipy import sparse
 
 from cvxrecover._checks import Array
@@ -13,53 +12,69 @@ from cvxrecover.geometry.layout import Field, Layout
 from cvxrecover.geometry.mesh import Mesh
 from cvxrecover_fem.dolfinx.elements import cell_maps, elements_of, first_order_cells
 
+# Coordinates count as equal if they differ by less than this, relative to the largest one.
+_SAME_COORDINATE = 1e-12
+
 
 class Dofs:
     """Moves values and matrices between DOLFINx's numbering and that of a snapshot.
 
     A snapshot's nodes are sorted by z, then y, then x, with each node's components side by side.
-    In DOLFINx's numbering, this rank owns the values `rows`; an "owned" vector or matrix has only
-    those rows. Every method is collective.
+    DOLFINx's numbering depends on the ranks. An "owned" vector or matrix has only this rank's rows
+    in that numbering. All ranks of the mesh must call each method, except `layout` and `local`.
+
+    Attributes:
+        space, comm: The function space, and the communicator of its mesh.
+        components: The number of values on each node.
+        size: n, the number of values on all ranks together.
+        rows: The values that this rank owns, in DOLFINx's numbering.
+        owned_size: Their number.
+        points: The coordinates (owned nodes, d) of their nodes.
     """
 
-    def __init__(self, space: Any) -> None:
+    def __init__(self, space: fem.FunctionSpace) -> None:
         _require_lagrange(space)
-        self.space, self.comm = space, space.mesh.comm
-        nodes, self.components = space.dofmap.index_map, space.dofmap.index_map_bs
+        self.space = space
+        self.comm = space.mesh.comm
+        nodes = space.dofmap.index_map
+        self.components = space.dofmap.index_map_bs
         self.size = nodes.size_global * self.components
-        self.rows = slice(*(self.components * end for end in nodes.local_range))
-        self.owned = self.rows.stop - self.rows.start
-        self.points = space.tabulate_dof_coordinates()[
-            : nodes.size_local, : space.mesh.geometry.dim
-        ]
-        self._counts = self.comm.allgather(self.owned)
-        self._local = self._global_numbers(nodes)
+        first_node, end_node = nodes.local_range
+        self.rows = slice(first_node * self.components, end_node * self.components)
+        self.owned_size = self.rows.stop - self.rows.start
+        with_ghosts = space.tabulate_dof_coordinates()
+        self.points = with_ghosts[: nodes.size_local, : space.mesh.geometry.dim]
+        self._owned_sizes = self.comm.allgather(self.owned_size)
+        self._local_values = self._values_of(_global_numbers(nodes))
 
-        topology = space.mesh.topology
-        cells = space.dofmap.list[: topology.index_map(topology.dim).size_local]
-        numbers = self._local[:: self.components] // self.components
-        parts = self.comm.gather((self.points, numbers[cells]))
-        self._maps = cell_maps(space)
-        order = None
-        if parts is not None:
-            points, cells = (np.concatenate(part) for part in zip(*parts, strict=True))
-            order = _node_order(points, cells)
-            self._nodes = points[order], np.argsort(order)[cells]
-        self._order = self._with_components(self.comm.bcast(order))
+        whole_mesh = self._gathered_mesh()
+        self._cell_maps = cell_maps(space)
+        node_order = None
+        if whole_mesh is not None:
+            points, cells = whole_mesh
+            node_order = _node_order(points, cells)
+            new_numbers = np.argsort(node_order)
+            self._sorted_points = points[node_order]
+            self._sorted_cells = new_numbers[cells]
+        # Value i of a snapshot is value `_order[i]` in DOLFINx's numbering.
+        self._order = self._values_of(self.comm.bcast(node_order))
 
     def layout(self, name: str) -> Layout | None:
-        """The nodes, first-order cells on them and, where those are not exact, the elements."""
-        if self.comm.rank:
+        """On the first rank: the nodes, first-order cells on them, and any elements they need."""
+        if self.comm.rank != 0:
             return None
-        points, cells = self._nodes
-        elements = None if self._maps is None else elements_of(self.space, cells, self._maps)
+        points = self._sorted_points
+        cells = self._sorted_cells
+        elements = None
+        if self._cell_maps is not None:
+            elements = elements_of(self.space, cells, self._cell_maps)
         mesh = Mesh(points, first_order_cells(self.space, cells), elements=elements)
         return Layout((Field(name, len(points), self.components),), mesh)
 
     def whole(self, owned: Array) -> Array:
         """All n values in DOLFINx's numbering, on every rank."""
         values = np.empty(self.size)
-        self.comm.Allgatherv(np.ascontiguousarray(owned, dtype=float), (values, self._counts))
+        self.comm.Allgatherv(np.ascontiguousarray(owned, dtype=float), (values, self._owned_sizes))
         return values
 
     def field(self, owned: Array) -> Array:
@@ -70,39 +85,53 @@ class Dofs:
         """This rank's owned values and then its ghosts, from a snapshot."""
         values = np.empty(self.size)
         values[self._order] = field
-        return values[self._local]
+        return values[self._local_values]
 
-    def gathered(self, owned: Any) -> sparse.csr_array | None:
+    def gathered(self, owned: sparse.csr_array) -> sparse.csr_array | None:
         """The whole matrix in a snapshot's order, on the first rank."""
-        parts = self.comm.gather(owned)
-        if parts is None:
+        by_rank = self.comm.gather(owned)
+        if by_rank is None:
             return None
-        return sparse.vstack(parts, format="csr")[self._order][:, self._order].sorted_indices()
+        matrix = sparse.vstack(by_rank, format="csr")
+        return matrix[self._order][:, self._order].sorted_indices()
 
-    def vector(self, form: Any) -> Array:
+    def vector(self, form: fem.Form) -> Array:
         """The owned rows of a compiled linear form."""
         vector = fem.assemble_vector(form)
-        vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[: self.owned].copy()
+        vector.scatter_reverse(la.InsertMode.add)  # each ghost's sum goes to its owner
+        return vector.array[: self.owned_size].copy()
 
-    def matrix(self, form: Any) -> sparse.csr_array:
-        """The owned rows of a compiled bilinear form."""
+    def matrix(self, form: fem.Form) -> sparse.csr_array:
+        """The owned rows of a compiled bilinear form, with all n columns."""
         assembled = fem.assemble_matrix(form)
         assembled.scatter_reverse()
         local = sparse.csr_array(assembled.to_scipy(), copy=True)
         local.eliminate_zeros()
-        columns = self._global_numbers(assembled.index_map(1))[local.indices]
-        shape = (self.owned, self.size)
+        # The matrix numbers its columns locally, and may have more ghosts than the space.
+        global_columns = self._values_of(_global_numbers(assembled.index_map(1)))
+        columns = global_columns[local.indices]
+        shape = (self.owned_size, self.size)
         return sparse.csr_array((local.data, columns, local.indptr), shape=shape).sorted_indices()
 
-    def _global_numbers(self, nodes: Any) -> Array:
-        return self._with_components(np.append(np.arange(*nodes.local_range), nodes.ghosts))
+    def _gathered_mesh(self) -> tuple[Array, Array] | None:
+        """On the first rank, the points and each cell's nodes, in DOLFINx's numbering."""
+        topology = self.space.mesh.topology
+        dofmap = self.space.dofmap
+        owned_cells = dofmap.list[: topology.index_map(topology.dim).size_local]
+        global_nodes = _global_numbers(dofmap.index_map)
+        by_rank = self.comm.gather((self.points, global_nodes[owned_cells]))
+        if by_rank is None:
+            return None
+        all_points = np.concatenate([points for points, _ in by_rank])
+        all_cells = np.concatenate([cells for _, cells in by_rank])
+        return all_points, all_cells
 
-    def _with_components(self, nodes: Array) -> Array:
+    def _values_of(self, nodes: Array) -> Array:
+        """The numbers of the values on these nodes."""
         return (nodes[:, None] * self.components + np.arange(self.components)).ravel()
 
 
-def _require_lagrange(space: Any) -> None:
+def _require_lagrange(space: object) -> None:
     if not isinstance(space, fem.FunctionSpace):
         raise InputError(f"space must be a dolfinx.fem.FunctionSpace, not {type(space).__name__}")
     element = space.ufl_element()
@@ -115,19 +144,39 @@ def _require_lagrange(space: Any) -> None:
         raise InputError("the mesh must have float64 coordinates")
 
 
+def _global_numbers(nodes: IndexMap) -> Array:
+    """DOLFINx's global numbers of this rank's owned nodes, and then of its ghosts."""
+    return np.append(np.arange(*nodes.local_range), nodes.ghosts)
+
+
 def _node_order(points: Array, cells: Array) -> Array:
-    """Nodes at one place, as on a crack or in a discontinuous space, go by their cells."""
-    nodes, centres = cells.ravel(), points[cells].mean(axis=1)
-    uses = np.maximum(np.bincount(nodes, minlength=len(points)), 1)
-    around = [
-        np.bincount(nodes, np.repeat(x, cells.shape[1]), len(points)) / uses for x in centres.T
-    ]
-    return np.lexsort([_levels(x, 1e-12 * np.abs(points).max()) for x in (*around, *points.T)])
+    """The order that sorts the nodes `points` (N, d) by z, then y, then x.
+
+    Several nodes may lie at one place, as on a crack or in a discontinuous space. Those are sorted
+    by the mean centre of the `cells` (C, k) that they belong to.
+    """
+    nodes = cells.ravel()
+    nodes_per_cell = cells.shape[1]
+    cell_centres = points[cells].mean(axis=1)
+    cells_per_node = np.maximum(np.bincount(nodes, minlength=len(points)), 1)
+    mean_centres = []
+    for coordinate in cell_centres.T:
+        weights = np.repeat(coordinate, nodes_per_cell)
+        sums = np.bincount(nodes, weights, minlength=len(points))
+        mean_centres.append(sums / cells_per_node)
+
+    tolerance = _SAME_COORDINATE * np.abs(points).max()
+    keys = [*mean_centres, *points.T]  # the last key counts most
+    return np.lexsort([_levels(key, tolerance) for key in keys])
 
 
 def _levels(values: Array, tolerance: float) -> Array:
-    """Each value's rank. Values that differ by rounding, which varies with the partition, tie."""
+    """For each value, the number of distinct values below it.
+
+    Values that differ only by rounding get one level, since rounding varies with the partition.
+    """
     order = np.argsort(values)
+    is_step_up = np.diff(values[order]) > tolerance
     levels = np.zeros(len(values), dtype=int)
-    levels[order[1:]] = np.cumsum(np.diff(values[order]) > tolerance)
+    levels[order[1:]] = np.cumsum(is_step_up)
     return levels

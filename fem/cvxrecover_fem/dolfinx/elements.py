@@ -24,11 +24,13 @@ def first_order_cells(space: fem.FunctionSpace, cells: Array) -> dict[str, Array
     element = space.element.basix_element
     if not _can_be_tiled(space):
         return {}
-    even = basix.create_element(
+    # The element's own nodes need not be evenly spaced. Those of this one are, in the same order,
+    # so they tell each node's place on the integer lattice.
+    equispaced = basix.create_element(
         element.family, element.cell_type, element.degree, basix.LagrangeVariant.equispaced
     )
     shape = _SHAPES[space.mesh.topology.cell_name()]
-    lattice = np.rint(np.asarray(even.points) * element.degree).astype(int)
+    lattice = np.rint(np.asarray(equispaced.points) * element.degree).astype(int)
     tiles = first_order_tiles(shape, lattice)
     pieces = cells[:, tiles].reshape(-1, tiles.shape[1])
     return {shape: pieces[_cell_order(pieces)]}
@@ -41,14 +43,16 @@ def cell_maps(space: fem.FunctionSpace) -> Array | None:
     """
     mesh = space.mesh
     element = space.element.basix_element
-    at_corners = element.degree == 1 and np.isin(element.points, (0, 1)).all()
-    first_order = at_corners and mesh.geometry.cmaps[0].degree == 1 and _can_be_tiled(space)
-    if first_order or mesh.topology.cell_name() not in _SHAPES:
+    nodes_are_corners = element.degree == 1 and np.isin(element.points, (0, 1)).all()
+    cells_are_straight = mesh.geometry.cmaps[0].degree == 1
+    is_first_order = nodes_are_corners and cells_are_straight and _can_be_tiled(space)
+    if is_first_order or mesh.topology.cell_name() not in _SHAPES:
         return None
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    points = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], : mesh.geometry.dim]
-    parts = mesh.comm.gather(points)
-    return None if parts is None else np.concatenate(parts)
+    owned_count = mesh.topology.index_map(mesh.topology.dim).size_local
+    owned_cells = mesh.geometry.dofmaps[0][:owned_count]
+    points = mesh.geometry.x[owned_cells, : mesh.geometry.dim]
+    by_rank = mesh.comm.gather(points)
+    return None if by_rank is None else np.concatenate(by_rank)
 
 
 def elements_of(space: fem.FunctionSpace, cells: Array, maps: Array) -> Elements:
@@ -61,7 +65,9 @@ def elements_of(space: fem.FunctionSpace, cells: Array, maps: Array) -> Elements
         element.family, element.cell_type, coordinates.degree, variant
     )
     order = _cell_order(cells)
-    points, numbers = np.unique(maps[order].reshape(-1, maps.shape[2]), axis=0, return_inverse=True)
+    # Neighbouring cells have points in common, and each is kept once.
+    repeated_points = maps[order].reshape(-1, maps.shape[2])
+    points, numbers = np.unique(repeated_points, axis=0, return_inverse=True)
     return Elements(
         basis=LagrangeBasis(shape, element.degree, np.array(element.points)),
         nodes=cells[order],
@@ -77,5 +83,6 @@ def _can_be_tiled(space: fem.FunctionSpace) -> bool:
 
 
 def _cell_order(cells: Array) -> Array:
-    """An order of the cells that does not depend on how the mesh is shared among ranks."""
-    return np.lexsort(np.sort(cells, axis=1).T[::-1])
+    """An order of the cells that does not depend on how the mesh is distributed over ranks."""
+    sorted_nodes = np.sort(cells, axis=1)
+    return np.lexsort(sorted_nodes.T[::-1])  # by the lowest node first: the last key counts most
