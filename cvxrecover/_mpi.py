@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
 
+from cvxrecover._text import printable
 from cvxrecover.errors import InputError, SolverError
 
 if TYPE_CHECKING:
@@ -221,9 +222,7 @@ def _abort_job(error: BaseException) -> None:
     from mpi4py import MPI
 
     if isinstance(error, InputError | SolverError | OSError):
-        # Control characters from a user's file must not steer the terminal.
-        text = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(error))
-        print(f"error: rank {MPI.COMM_WORLD.rank}: {text}", file=sys.stderr)
+        print(f"error: rank {MPI.COMM_WORLD.rank}: {printable(error)}", file=sys.stderr)
     else:
         traceback.print_exception(error)
     sys.stderr.flush()

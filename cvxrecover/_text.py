@@ -1,4 +1,4 @@
-"""Numbers and tables as people read them."""
+"""Numbers, tables and users' text, as people read them."""
 
 from collections.abc import Iterable, Sequence
 
@@ -24,3 +24,14 @@ def _aligned(texts: Sequence[str], widths: Sequence[int]) -> str:
     padded = [text.rjust(width) for text, width in zip(texts, widths, strict=True)]
     padded[0] = texts[0].ljust(widths[0])
     return "  ".join(padded).rstrip()
+
+
+def printable(text: object) -> str:
+    """`text` with its control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(_escaped(character) for character in str(text))
+
+
+def _escaped(character: str) -> str:
+    if character.isprintable() or character == "\n":
+        return character
+    return repr(character).strip("'")

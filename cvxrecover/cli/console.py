@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from cvxrecover._text import table
+from cvxrecover._text import printable, table
 from cvxrecover.errors import SolverError
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
@@ -17,12 +17,12 @@ ForceFlag = Annotated[bool, typer.Option("--force", help="Replace output that al
 
 def say(text: object = "") -> None:
     """A line of results, on standard output."""
-    print(_printable(text))
+    print(printable(text))
 
 
 def note(text: object) -> None:
     """A line on standard error, out of the way of results."""
-    print(_printable(text), file=sys.stderr)
+    print(printable(text), file=sys.stderr)
 
 
 def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -48,20 +48,9 @@ def progress(label: str) -> Iterator[Callable[[str], None]]:
 
     # As `Text`, brackets in a user's name are not taken for Rich's markup.
     with Console(stderr=True).status(Text(label)) as status:
-        yield lambda text: status.update(Text(_printable(f"{label}: {text}")))
+        yield lambda text: status.update(Text(printable(f"{label}: {text}")))
 
 
 def exit_status(error: Exception) -> int:
     """1 if a solver broke down, and 2 for a mistake that the user can mend."""
     return 1 if isinstance(error, SolverError) else 2
-
-
-def _printable(text: object) -> str:
-    """`text` with its control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(_escaped(character) for character in str(text))
-
-
-def _escaped(character: str) -> str:
-    if character.isprintable() or character == "\n":
-        return character
-    return repr(character).strip("'")

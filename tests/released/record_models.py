@@ -7,11 +7,12 @@ some of the same cases, and what it has added. Files that exist are left alone.
 import json
 import shutil
 import warnings
-from contextlib import chdir
-from dataclasses import dataclass, field
+from contextlib import chdir, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class Case:
     With `iterative`, training again gives the same map only within a solver's tolerance.
     With `validated`, the file also holds the cross-validated errors, as those of the command do.
     `functions` names what `cr.load` is given again.
+    `rank_limit` cuts the basis, as otherwise only data too large for a fixture would.
     """
 
     source: Any
@@ -46,6 +48,7 @@ class Case:
     iterative: bool = False
     validated: bool = False
     functions: tuple[str, ...] = ()
+    rank_limit: int | None = None
 
 
 def on_bumps(method, count=48, iterative=False, validated=False, **options):
@@ -169,7 +172,7 @@ def cases_new_in_format_2():
     return {
         "quadratic-elements": Case(solved[2:], sensors, solved[:2], on_elements),
         "named-parameters": on_problem(named, method="inversion", noise=1e-4, holdout=20),
-        "cut-basis": on_bumps("mean-square", 120, rank=1, validated=True),
+        "cut-basis": replace(on_bumps("mean-square", 120, validated=True), rank_limit=6),
     }
 
 
@@ -209,7 +212,9 @@ def problem_with_formulas(comm, every_operation=True, degree=1):
 
 
 def record_model(path, case):
-    recovery = cr.fit(case.source, case.sensors, **case.options)
+    limit = patch("cvxrecover.spaces.reduction._rank_limit", return_value=case.rank_limit)
+    with limit if case.rank_limit else nullcontext():
+        recovery = cr.fit(case.source, case.sensors, **case.options)
     if case.validated:
         recovery.summary()
     recovery.save(path)
