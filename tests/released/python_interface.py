@@ -32,7 +32,8 @@ INNER = ("Recovery", "Solution.of")
 def names():
     found = {f"cr.{name}": _describe(cr, name) for name in cr.__all__}
     for name in cf.__all__:
-        found[f"cf.{name}"] = "needs DOLFINx" if name in NEED_DOLFINX else _describe(cf, name)
+        needs_dolfinx = name in NEED_DOLFINX or name == "TaggedMesh"
+        found[f"cf.{name}"] = "needs DOLFINx" if needs_dolfinx else _describe(cf, name)
     return found
 
 
