@@ -1,5 +1,7 @@
 """Training a method's map, and finding the errors of that map on snapshots that it has not seen."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxrecover._threads import one_thread
@@ -28,6 +30,8 @@ def calibrate(
 ) -> Calibration:
     """The map's errors on `held_out`; without any, those of the whole method, cross-validated."""
     if held_out is not None:
+        if training.reduced_model is not None:  # the basis was complete before these were solved
+            held_out = replace(held_out, unseen=np.ones(len(held_out), bool))
         noisy = held_out.with_noise(settings.noise, np.random.default_rng([settings.seed, 2]))
         return Calibration.of([(fit.map, noisy)], settings.split, exact=True)
     if fit.calibration is not None:

@@ -27,6 +27,7 @@ def solved(system, points):
 
 
 def on_the_boundary(system, count, seed=1):
+    """Mostly extreme parameters. The 95% bound is not for these, so tests pass `level=None`."""
     rng = np.random.default_rng(seed)
     points = rng.uniform(*system.bounds, (count, system.bounds.shape[1]))
     ends = np.where(rng.random(points.shape) < 0.5, *system.bounds)
@@ -56,22 +57,22 @@ def test_many_sensors_do_as_well_as_on_full_solves(crowded, method, noise):
     recovery = cr.fit(crowded.system, crowded.sensors, weights, method, noise, **options)
     snapshots = solved(crowded.system, recovery._model.training.parameters)
     direct = cr.fit(snapshots, crowded.sensors, weights, method, noise, **options)
-    errors = recovery.evaluate(crowded.fields)
-    assert errors.max_error <= 1.2 * direct.evaluate(crowded.fields).max_error
-    assert recovery.evaluate(snapshots).rms_error == pytest.approx(
+    errors = recovery.evaluate(crowded.fields, level=None)
+    assert errors.max_error <= 1.2 * direct.evaluate(crowded.fields, level=None).max_error
+    assert recovery.evaluate(snapshots, level=None).rms_error == pytest.approx(
         recovery.training_errors.rms_error, rel=0.1
     )
     trained = recovery._model
-    assert trained.slack.sum() < 0.25 * trained.pointwise_bound(0.95).sum()
+    assert trained.pointwise_projection_errors.sum() < 0.25 * trained.pointwise_bound(0.95).sum()
 
 
 def test_an_audit_of_a_map_of_high_gain(crowded):
     points = np.random.default_rng(2).uniform(*crowded.system.bounds, (300, 9))
     recovery = cr.fit(solved(crowded.system, points), crowded.sensors, method="mean-square")
     found = recovery.audit(crowded.system)
-    assert found.error >= (1 - 1e-3) * recovery.evaluate(crowded.fields).max_error
+    assert found.error >= (1 - 1e-3) * recovery.evaluate(crowded.fields, level=None).max_error
     field = solved(crowded.system, found.parameters[None])
-    assert recovery.evaluate(field).max_error == pytest.approx(found.error, rel=1e-3)
+    assert recovery.evaluate(field, level=None).max_error == pytest.approx(found.error, rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["stokes", "mixed_poisson", "helmholtz", "convection"])
@@ -104,7 +105,7 @@ def test_the_search_on_a_saddle_point_system(problems):
     ticks = [0.2, 0.4, 1, 2.2, 5]
     grid = solved(system, np.array(list(itertools.product(ticks, repeat=4))))
     best = cr.fit(grid, sensors, method="worst-case").certificate
-    assert recovery.evaluate(grid).max_error <= 1.02 * recovery.certificate.upper
+    assert recovery.evaluate(grid, level=None).max_error <= 1.02 * recovery.certificate.upper
     assert best.lower <= recovery.certificate.upper <= 1.1 * best.upper
 
 
@@ -199,12 +200,15 @@ def test_the_time_limit_counts_every_solve(problems, clock, method):
     system = problems.diffusion(20)
     sensors = some_sensors(system, 30)
     options = {"method": method}
+    if method == "worst-case":
+        options["max_iter"] = 2
     if method == "black box":
         system = SimpleNamespace(solve=system.solve, bounds=system.bounds)
-        options = {"budget": 1000}
+        options = {"budget": 1000, "max_iter": 2}
     with pytest.warns(cr.RecoveryWarning) as caught:
-        recovery = cr.fit(system, sensors, time_limit=90, max_iter=2, **options)
+        recovery = cr.fit(system, sensors, time_limit=90, **options)
     assert clock.now <= 1.2 * 90
     assert "time_limit=90 cut the" in str(caught[0].message)
     assert any("of 60 held-out solves" in str(warning.message) for warning in caught)
     assert recovery.error_bound(0.95) > 0
+    assert recovery.held_out_errors.kind.startswith("split-conformal")
