@@ -198,8 +198,9 @@ class Inversion(Method):
         unidentified = _unidentified(deviations, model)
         caveats: tuple[str, ...] = ()
         if unidentified.any():
+            noun = "the parameter" if unidentified.sum() == 1 else "the parameters"
             caveats = (
-                f"parameters {_names(model, unidentified)} cannot be identified "
+                f"{noun} {_names(model, unidentified)} cannot be identified "
                 f"from these {data.sensor_count} sensors: the readings do not halve their "
                 "uncertainty, so their estimates lean toward the middle of the box",
             )

@@ -116,7 +116,7 @@ def test_a_saved_inversion_of_a_saddle_point_system_keeps_its_names(problems, tm
     bounds = np.column_stack([given.bounds, [0, 1]])
     system = cr.ParametricSystem(given.operators, given.rhs, coefficients, bounds, names=names)
     sensors = some_sensors(system, 20)
-    with pytest.warns(cr.RecoveryWarning, match="parameters unused cannot be identified"):
+    with pytest.warns(cr.RecoveryWarning, match="the parameter unused cannot be identified"):
         cr.fit(system, sensors, method="inversion").save(tmp_path / "model.npz")
     loaded = cr.load(tmp_path / "model.npz")
     assert loaded.details["parameter_names"] == names

@@ -132,7 +132,7 @@ def test_inversions_uncertainty_matches_its_scatter(rod):
 
 
 def test_unidentifiable_parameters_are_named():
-    with pytest.warns(cr.RecoveryWarning, match=r"parameters y2 cannot be identified"):
+    with pytest.warns(cr.RecoveryWarning, match=r"the parameter y2 cannot be identified"):
         recovery = cr.fit(convection("fixed"), [10, 30, 50, 70], method="inversion")
     with pytest.warns(cr.RecoveryWarning, match="unidentified"):
         found = recovery.parameters(convection("fixed").solve([0.5, 1, 0.9])[[10, 30, 50, 70]])
