@@ -41,7 +41,6 @@ def train_on_black_box(
         raise InputError(f"holdout={held} leaves none of the budget for the search")
     schedule = Schedule.of(settings, held * box.seconds_to_solve)
     deadline = schedule.after(_SEARCH_TIME)
-    max_gain = method.max_gain if isinstance(method, WorstCase) else None
 
     def errors_of(fields: list[Array]) -> Array:
         """The errors of the worst-case map of the solves so far."""
@@ -50,7 +49,8 @@ def train_on_black_box(
         inner = with_noise(data).inner()
         if settings.time_limit is not None:
             inner = replace(inner, started=schedule.start, time_limit=deadline - schedule.start)
-        return worst_errors(fit_minimax(data, inner, max_gain).affine_map, data, inner)
+        fit = fit_minimax(data, inner, method.gain_limit)
+        return worst_errors(fit.affine_map, data, inner)
 
     box.search(errors_of, _ROUNDS, held, deadline)
     source = _with_held_out(box, setup, settings, schedule, held)

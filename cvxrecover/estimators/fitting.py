@@ -23,7 +23,7 @@ from cvxrecover.methods.registry import check_settings, method_for, unused_optio
 from cvxrecover.methods.worst_case import WorstCase
 from cvxrecover.parametric.black_box import BlackBox, ParametricProblem
 from cvxrecover.parametric.system import ParametricSystem
-from cvxrecover.sensors.functionals import Sensors, SensorsLike
+from cvxrecover.sensors.functionals import Sensors, SensorsLike, default_names
 from cvxrecover.sensors.noise import Noise, NoiseLike, as_noise
 from cvxrecover.solvers.choice import solver_name
 from cvxrecover.solvers.problem import Whitening
@@ -299,7 +299,7 @@ def _sensor_names(
     count = recorded.shape[1]
     if len(set(names)) == len(names) == count:
         return names
-    return tuple(f"s{number + 1}" for number in range(count))
+    return default_names(count)
 
 
 def _noise(

@@ -18,7 +18,6 @@ from cvxrecover.estimators.comparison import compare_methods
 from cvxrecover.estimators.model import FittedModel
 from cvxrecover.geometry.layout import Layout
 from cvxrecover.methods.auto import ComparisonRow
-from cvxrecover.methods.worst_case import WorstCase
 from cvxrecover.parametric.black_box import ParametricProblem
 from cvxrecover.sensors.functionals import Sensors
 from cvxrecover.solvers.certificate import Certificate
@@ -454,7 +453,7 @@ class Recovery:
         """
         model = self._model
         functionals = model.training.functionals
-        limits_gain = isinstance(model.method, WorstCase) and model.method.max_gain is not None
+        limits_gain = model.method.gain_limit is not None
         if functionals is None or model.settings.perturbed or limits_gain:
             raise InputError("only a map that reproduces known sensors has a reduced space")
         vectors, cosines = model.affine.reduced_space(functionals)

@@ -52,7 +52,7 @@ def train_on_system(
     samples = uniform(system.bounds, count, np.random.default_rng([settings.seed, 9]))
     training = refinement.reduced_solves(samples)
     settings = with_noise(training)
-    limits_gain = settings.model_error or (isinstance(method, WorstCase) and method.max_gain)
+    limits_gain = settings.model_error or method.gain_limit
     if method.slow and not limits_gain:
         training = _refined_for_least_squares(refinement, training, settings)
 

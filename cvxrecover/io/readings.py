@@ -9,17 +9,17 @@ from cvxrecover._checks import real_array
 from cvxrecover.errors import InputError
 from cvxrecover.io.contents import NamedArrays, StoredArray, spans
 from cvxrecover.io.files import PathLike, reading, split_member
-from cvxrecover.io.formats.arrays import companions, is_vector, whole
+from cvxrecover.io.formats.arrays import NUMERIC_KINDS, companions, is_vector, whole
 from cvxrecover.io.formats.snapshot_table import TABLE
 from cvxrecover.io.registry import array_suffixes, find_format
 from cvxrecover.io.tables.encodings import ByteStream
 from cvxrecover.io.tables.names import columns_by_name, find_columns
-from cvxrecover.io.tables.readings import Readings, default_names, join_blocks, table_blocks
+from cvxrecover.io.tables.readings import Readings, join_blocks, table_blocks
 from cvxrecover.io.tables.table import open_table, streamed_table
+from cvxrecover.sensors.functionals import default_names
 
 _ROOM_PER_VALUE = 16  # blocks of an array are this much smaller than blocks of snapshots
 _NAME_ARRAYS = ("names", "sensor_names", "columns")
-_NUMERIC_KINDS = "fiubcO"  # the kinds of dtype that may hold numbers
 
 
 def read_readings(
@@ -158,7 +158,7 @@ def _readings_array(
     numeric = [
         name
         for name, array in arrays.items()
-        if array.dtype.kind in _NUMERIC_KINDS and name != time_name
+        if array.dtype.kind in NUMERIC_KINDS and name != time_name
     ]
     # A MATLAB workspace or an HDF5 logger often has one vector for each sensor.
     if member is None and names and len(numeric) > 1 and all(name in arrays for name in names):

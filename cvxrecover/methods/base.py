@@ -92,6 +92,11 @@ class Method(ABC):
         return self
 
     @property
+    def gain_limit(self) -> float | None:
+        """The bound on the map's gain that the options ask for, if any."""
+        return None
+
+    @property
     def least_basis_size(self) -> int:
         """The number of basis vectors that the options ask for."""
         return 0

@@ -30,6 +30,10 @@ class WorstCase(Method):
         if self.max_gain is not None:
             positive_number(self.max_gain, "max_gain")
 
+    @property
+    def gain_limit(self) -> float | None:
+        return self.max_gain
+
     def fit(self, data: ReducedData, settings: Settings) -> FitResult:
         return fit_minimax(data, settings, self.max_gain)
 

@@ -186,7 +186,7 @@ def sensor_names(names: Iterable[str], count: int) -> tuple[str, ...]:
     """A different name for each of `count` sensors; s1, s2, ... if none are given."""
     given = tuple(map(str, names))
     if not given:
-        return tuple(f"s{number}" for number in range(1, count + 1))
+        return default_names(count)
     if len(given) != count:
         raise InputError(f"sensors: {len(given)} names for {count} sensors")
     [(name, uses)] = Counter(given).most_common(1)
@@ -236,3 +236,8 @@ def _per_sensor(given: ArrayLike | None, name: str, count: int, ndim: int) -> Ar
             f"sensor {name}: expected one per sensor ({count}), not shape {values.shape}"
         )
     return values
+
+
+def default_names(count: int) -> tuple[str, ...]:
+    """s1, s2, ...: the names of sensors that were given none."""
+    return tuple(f"s{number}" for number in range(1, count + 1))

@@ -13,12 +13,17 @@ from cvxrecover.geometry.layout import Field
 from cvxrecover.geometry.mesh import Mesh
 from cvxrecover.io.contents import Contents, Hints, NamedArrays, StoredArray, Variable
 from cvxrecover.io.formats.array_geometry import geometries, index_axes
-from cvxrecover.io.formats.arrays import Stack, companions, is_vector, join_numbered, whole
+from cvxrecover.io.formats.arrays import (
+    NUMERIC_KINDS,
+    Stack,
+    companions,
+    is_vector,
+    join_numbered,
+    whole,
+)
 from cvxrecover.io.formats.base import Format
 
 _MOST_COMPONENTS = 9  # a tensor in three dimensions
-# Object arrays count as numeric, so that reading one says why it is refused.
-_NUMERIC_KINDS = "fiubcO"
 
 # How well the shape of one snapshot fits a geometry, from worst to best.
 _NO_FIT = 0
@@ -119,7 +124,7 @@ def _usable_geometries(arrays: NamedArrays) -> list[Mesh | Grid]:
 
 
 def _likely_snapshots(arrays: NamedArrays, companion_names: set[str]) -> tuple[str, ...]:
-    numeric = [name for name, array in arrays.items() if array.dtype.kind in _NUMERIC_KINDS]
+    numeric = [name for name, array in arrays.items() if array.dtype.kind in NUMERIC_KINDS]
     data = [name for name in numeric if name not in companion_names] or numeric
     called_so = [name for name in data if name.casefold() in ("snapshots", "fields")]
     matrices = [name for name in data if not is_vector(arrays[name])]

@@ -12,6 +12,10 @@ from cvxrecover.geometry.axis import role_of
 from cvxrecover.io.contents import NamedArrays, StoredArray
 from cvxrecover.io.files import natural_order, require_memory
 
+# The kinds of dtype that may hold numbers. Objects count, so that reading them says why they
+# are refused.
+NUMERIC_KINDS = "fiubcO"
+
 # The names of arrays that describe the snapshots, by their role.
 _NAMES_BY_ROLE = {
     "points": ("points", "coordinates", "coords", "nodes", "vertices", "geometry", "xy", "xyz"),

@@ -13,6 +13,7 @@ from cvxrecover.io.tables.gap_codes import GapCodes
 from cvxrecover.io.tables.table import Table, open_table
 from cvxrecover.io.tables.values import ColumnReader
 from cvxrecover.io.times import typed_times
+from cvxrecover.sensors.functionals import default_names
 
 _CELLS_AT_ONCE = 2**14
 
@@ -61,10 +62,6 @@ def join_blocks(path: PathLike, blocks: Iterable[Readings]) -> Readings:
     return Readings(values, kept[0].names, times)
 
 
-def default_names(count: int) -> list[str]:
-    return [f"s{i + 1}" for i in range(count)]
-
-
 def table_blocks(
     table: Table,
     source: str,
@@ -90,7 +87,7 @@ def table_blocks(
         )
     reader = ColumnReader(table, wanted, times, decimal)
     if not names:
-        names = reader.names if table.header else default_names(len(wanted))
+        names = reader.names if table.header else list(default_names(len(wanted)))
     codes = GapCodes(table.titles, missing)
     warned_of: set[Hashable] = set()
 

@@ -10,6 +10,7 @@ import typer
 
 from cvxrecover._mpi import Communicator, world
 from cvxrecover.cli.console import JsonFlag, progress, say, say_json, say_table
+from cvxrecover.cli.inputs import only_given
 from cvxrecover.errors import InputError
 
 if TYPE_CHECKING:
@@ -68,10 +69,10 @@ def snapshots(
     if not is_first:
         warnings.simplefilter("ignore")
     try:
-        sampling_options = _given(sampling=sampling, seed=seed)
+        sampling_options = only_given(sampling=sampling, seed=seed)
         if sampling_options and parameters is not None:
             raise InputError("--parameters gives the samples; leave out --sampling and --seed")
-        source = _problem_source(problem, _given(p=blocks, cells=cells, backend=backend))
+        source = _problem_source(problem, only_given(p=blocks, cells=cells, backend=backend))
         with progress("solving") as show:
             store = make_snapshots(
                 source,
@@ -97,11 +98,6 @@ def snapshots(
         _say_report(store, ranks.size, seconds)
     if len(store.parameters) == 0:  # no sample converged
         raise typer.Exit(1)
-
-
-def _given(**options: str | int | None) -> dict[str, Any]:
-    """The options that the user gave, so that the others keep the library's defaults."""
-    return {name: value for name, value in options.items() if value is not None}
 
 
 def _problem_source(problem: str, board_options: dict[str, Any]) -> "ProblemSource":
